@@ -32,7 +32,13 @@ These terms and letters are used in all files of this folder:
 In shapes, "..." stands for three leading axes: the stations in the batch, the U users of each
 station, and the F subcarriers. An axis has size 1 if its value is shared. So a station's link has
 U = 1, and a spectrum has F = 1. A layer never copies a value from the device to the host, except to
-check the result of a user's own M-step.
+check the result of the caller's own M-step.
+
+From other packages, `kron.energy(x, k)` is the squared norm over the last k axes, or without k over
+all axes but the first. `kron.abs2` is the squared magnitude, `kron.widen` converts to double
+precision, `kron.divide` has 0/0 = 0, and `phasor(x)` is exp(j·x). `trees.each(function, tree)` maps
+a function over the tensors in nested tuples. `constant(numbers, like)` is a cached tensor of those
+numbers, and `placed(weight, like)` a weight, both with the dtype and the device of `like`.
 
 Read `posterior.py` (the E-step) first, then `links.py` (the linear model of each link), `layer.py`
 (the M-step) and `network.py` (the stack of layers).

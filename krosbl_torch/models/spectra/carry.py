@@ -119,7 +119,7 @@ def onward(
     """Update the `old` fit by one layer.
 
     `share` (n,) is the fraction of the window's settings not yet used to update the station's link.
-    If it is None, only the user's link is updated.
+    A station takes its first user's value. If `share` is None, only the user's link is updated.
     """
     view, past = _in_eigenbeams(measurement, old.past)
     user, variances, scales = trees.each(measurement.grouped, (old.user, old.variances, old.scales))
@@ -134,7 +134,7 @@ def onward(
     # The last layer's M-step is not trained, so the layer before it is used.
     layer: Any = network.layers[max(len(network.layers) - 2, 0)]
     # `ranks` is the number of the station's beams with which each group of the user's is fitted.
-    window_size = measurement.lags.shape[1]
+    window_size = measurement.lags.shape[1]  # the number of settings that were sent
     ranks = tuple(max(1, round(rows / window_size)) for rows in _ROWS_BY_GROUP)
     # `noise` gives the variance to assume, `posteriors` is the E-step, and `learn` the M-step.
     posteriors = two_links.posteriors(view, links, USER, layer.noise(view, links, USER), ranks)
@@ -187,9 +187,9 @@ def _updated_station(
         return past._replace(link=link, windows=past.windows + share)
 
     # All groups share one pair of sums, so all use the first group's noise variance. Dividing by
-    # its root gives unit noise. `rows` is the user's link at each setting's time, times that
-    # setting.
+    # its root gives unit noise.
     weight = layer.noise(view, links, STATION)[..., 0, :, None, None].rsqrt()
+    # `rows` is the user's link at each setting's time, times that setting.
     rows = links.user.course.rows(view.timing) * weight
     # S (..., rows, L) and y (..., rows, R) stack the settings and beams of all the station's users.
     S, y = two_links.stacked(rows, (view.y * weight).transpose(3, 4), pool=True)
@@ -227,9 +227,8 @@ def error_covariance(grid: AnyGrid, carried: CarriedSpectra, lag: Tensor) -> Ten
     settings whose entries have unit magnitude.
     """
     user, past, variances, _ = trees.each(lambda tensor: tensor.unsqueeze(1), carried)
-    waves = doppler_phasors(
-        lag.view(-1, 1, 1, 1), user.course.shifts, user.mean
-    )  # exp(j·shift·lag)
+    # `waves` is exp(j·shift·lag) for each Doppler shift, in the precision of the mean.
+    waves = doppler_phasors(lag.view(-1, 1, 1, 1), user.course.shifts, user.mean)
     U = (waves.unsqueeze(3) @ user.course.parts).squeeze(4)
     _, group_factors = user.explained
     P = _posterior_covariance(grid, user, [factors.at(waves) for factors in group_factors])
@@ -282,9 +281,8 @@ def _finished(
     # The station's `explained` is a covariance already if the link was carried over unchanged. If
     # this run fitted the link, it holds the E-step's factors.
     covariance = station.explained
-    if (
-        view.known_station is not None or covariance is None
-    ):  # The link is known, or was never fitted.
+    was_never_fitted = covariance is None
+    if view.known_station is not None or was_never_fitted:
         L = view.grid.size
         covariance = station.mean.new_zeros(*station.mean.shape[:3], L, L)
     elif not isinstance(covariance, Tensor):

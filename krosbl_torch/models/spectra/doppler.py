@@ -52,7 +52,9 @@ class Timing(NamedTuple):
     """The settings as they were sent, with their times, before any projection mixed them."""
 
     lags: Tensor  # (..., K_I), in double precision: each setting's time minus the latest time
-    sent: Tensor  # (..., K_I, L), at the scale of the view's settings
+    # (..., K_I, L): each setting's diagonal, at the scale of the view's settings. Moving users are
+    # supported only under diagonal settings.
+    sent: Tensor
     mixing: Tensor | None  # (..., K, K_I): the projection, or None if there was none
 
 
@@ -231,7 +233,7 @@ class TimedPrior(NamedTuple):
         filters = (by_time * waves.mT[..., None, :, None, :]).flatten(-2)
         # `components` (..., E, V, L) is the posterior mean of each beam's Doppler components.
         components = (filters @ cross.unsqueeze(-3) * delta.mT.unsqueeze(-3)).conj()
-        # q (..., V, N1, N2) is that of each pair of a shift and a direction.
+        # q (..., V, N1, N2) is that of each shift and direction, averaged over the E beams.
         q = kron.abs2(grid.analysis(filters @ S.unsqueeze(-3))).mean(-4)
         # s (..., N1, N2) = (S·a)ᴴ·(Σ⁻¹ ∘ conj(T))·(S·a), for each direction's response a. It is the
         # sum over the shifts, weighted by δ. The real views compute only the real part.
@@ -250,11 +252,13 @@ class TimedPrior(NamedTuple):
         prior = torch.diag_embed(delta.squeeze(-2) * gamma.sum((-1, -2)).unsqueeze(-1))
         errors = prior - delta.mT * explained * delta
         errors_of_beams = errors.unsqueeze(-3).expand(*components.shape[:-1], -1)
+        # These are each shift's q and s (..., V), summed over the directions with the weights γ.
         q_of_shifts = (q * gamma.unsqueeze(-3)).sum((-1, -2))
         s_of_shifts = self._by_shift(precision * gram.conj()).diagonal(0, -2, -1).real.clamp_min(0)
         return SpectrumPosterior(
             mean=components.sum(-2),
-            variance=variance_at(waves, errors).mean(-1),  # the mean over the settings' times
+            # The variance at a time is w·errors·wᴴ, for its row w of `waves`.
+            variance=variance_at(waves, errors).mean(-1),
             q=(q * delta.mT.unsqueeze(-1)).sum(-3),
             s=s.clamp_min(0),
             course=(components, errors_of_beams, q_of_shifts, s_of_shifts),

@@ -11,8 +11,9 @@ at any positions, and `PanelGrid` a surface of several panels. `grid_of` chooses
 An `Array` describes the surface. Its `indices` are the elements' positions in units of the element
 spacing, which are integers on a lattice. Its `shape` is the number of elements along each
 dimension, or for arbitrary positions the size of a lattice that would cover them. `is_periodic`
-says for each dimension whether all indices are integers. A *panel* is a separate piece of the
-surface with its own directions. An argument `rows` is a stack of R row vectors of length L.
+says for each dimension whether all indices are integers, and `is_lattice` whether the surface was
+given as a uniform array rather than by positions. A *panel* is a separate piece of the surface with
+its own directions. An argument `rows` is a stack of R row vectors of length L.
 """
 
 import math
@@ -154,8 +155,9 @@ class LayoutGrid(AnyGrid):
         if sizes[1] > 1:
             steps[2] = torch.fft.fftshift(steps[2])
             self.broadsides = (sizes[2] // 2,)
+        # `waves` holds each dimension's responses (directions, L). Their column-wise Kronecker
+        # product is Aᵀ, so `responses` is A (L, N1·N2).
         waves = (phasor(step.outer(place)) for step, place in zip(steps, places.T, strict=True))
-        # `responses` is A (L, N1·N2). Each entry is a product of one factor for each dimension.
         self.responses = kron.khatri_rao([wave.to(dtype) for wave in waves]).T
         self.lags = None
         if dtype == torch.complex64 and has_few_pairs(array):
@@ -229,9 +231,8 @@ class PanelGrid(AnyGrid):
 
     def synthesis(self, values: Tensor) -> Tensor:
         """Return values·Aᴴ (..., L): each panel's elements from its own part of the image."""
-        panels = zip(
-            self.grids, values.split(self.widths, -1), self.scales, self.rolls, strict=True
-        )
+        by_panel = values.split(self.widths, -1)
+        panels = zip(self.grids, by_panel, self.scales, self.rolls, strict=True)
         rows = [
             scale * grid.synthesis(image.roll(-roll, -1)) for grid, image, scale, roll in panels
         ]

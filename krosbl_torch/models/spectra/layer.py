@@ -125,10 +125,11 @@ class SpectrumLayer(nn.Module):
             link = self.fit_link(view, links, side)
             links = links._replace(user=link) if side == USER else links._replace(station=link)
         if len(self.ranks) == 1 and fits_station:
-            # Only the first layer has no ranks for the station's link. That link is then still the
-            # initial guess, so the residual is not yet informative.
+            # This is the first layer, the only one without ranks for the station's link. That link
+            # is still the initial guess, so the residual is not yet informative.
             return links
         if links.wave is not None:  # `wave` stores the shift, and only for non-diagonal settings.
+            # `shifted` estimates δ with the given function, and applies it to both links.
             if self.searches_shift:
                 links = two_links.shifted(view, links, shift_search)
             links = two_links.shifted(view, links, shift_step)
@@ -163,9 +164,9 @@ class SpectrumLayer(nn.Module):
         s = s + _MIN_RELATIVE_S * max_s
         ratio = q / s + _MIN_RATIO
 
-        # The fit spends γ·s degrees of freedom on a direction in each beam. The station's link is
-        # fitted to the measurements of all its users. `samples` (...) counts the scalar
-        # measurements, and `load` is the link's degrees of freedom divided by that count.
+        # The fit spends γ·s degrees of freedom on a direction in each beam. `view.samples` counts
+        # one user's scalar measurements on one subcarrier, and the station's link is fitted to
+        # those of all its users. `load` is the link's degrees of freedom per measurement.
         dof = link.gamma * s
         samples = torch.zeros_like(links.residual_var) + view.samples
         if side != USER:
@@ -191,7 +192,7 @@ class SpectrumLayer(nn.Module):
 
         beam_variances = [variances[j] for j, size in enumerate(group_sizes) for _ in range(size)]
         course = link.course  # a moving user's Doppler spectra and components, and else None
-        if course is not None:
+        if course is not None:  # Take the M-step for the Doppler spectra.
             course = course.updated(*zip(*doppler_statistics, strict=True))
         return SpectrumLink(
             mean=torch.cat(means, 3),
@@ -200,6 +201,7 @@ class SpectrumLayer(nn.Module):
             load=load,
             memory=memory,
             course=course,
+            # A tracker computes the posterior covariance from these factors and the E-step's γ.
             explained=(link.gamma, covariance_factors) if view.keeps_covariance else None,
         )
 
@@ -388,7 +390,8 @@ class SpectrumController(nn.Module):
 
 class Forecaster(Perceptron):
     """Predicts the logit (...) of an estimate's NMSE, by adding a correction to the logarithm of
-    the NMSE that the posterior variances imply. Its inputs are (..., FEATURES).
+    the NMSE that the posterior variances imply. Its arguments are that logarithm (...) and the
+    features (..., FEATURES).
     """
 
     def __init__(self, generator: torch.Generator) -> None:

@@ -11,7 +11,10 @@ The link being fitted has E beams in J groups, and the fixed link has E′ beams
 elements, and its grid N1×N2 directions. `side` is `USER` (0) or `STATION` (1). The axes "..." are
 (stations, users of a station, subcarriers), and have the indices 0, 1 and 2. So axis 3 is that of
 the beams or of the groups. The measurements `view.y` are (..., E_ms, E_bs, K_I), for the user's
-E_ms beams and the station's E_bs, and have unit mean power.
+E_ms beams and the station's E_bs, and have unit mean power. K is short for K_I.
+
+`view.settings` applies the Θ_k, and its `shape` is (K_I, L). Its `channel(station, user)` is the
+noiseless y, and its `rows(fixed_link, side)` is S as (..., E′, K_I, L).
 
 These fields of the view select a special case, and are None otherwise:
 
@@ -142,9 +145,8 @@ def start(view: SpectrumView) -> SpectrumState:
         return SpectrumLink(mean, torch.zeros_like(powers), gamma, torch.zeros_like(powers[..., 0]))
 
     wave = None
-    if (
-        view.settings.group_size > 1 and view.known_station is None
-    ):  # The settings are not diagonal.
+    is_non_diagonal = view.settings.group_size > 1
+    if is_non_diagonal and view.known_station is None:
         wave = view.station_start.wave.unsqueeze(3).to(view.y)
     station = _first_station(view, flat_link(bs_power), wave)
     user = flat_link(power.sum(4))  # summed over the station's beams
@@ -265,8 +267,8 @@ def posteriors(
     K_I, L = view.settings.shape
     # The station's link is fitted to all its users at once, so its work is not split by user.
     users = y.shape[1] if side == STATION else 1
-    # To stay within the cache, `in_blocks` may cut the tensors along these `axes`, call a function
-    # on each block, and join the results.
+    # `in_blocks(function, entries, *tensors)` is function(*tensors). To stay within the cache, it
+    # may cut the tensors along these `axes`, call the function on each block, and join the results.
     axes = (0, 2) if side == STATION else (0, 1, 2)
     ranks = _adjusted_ranks(view, side, ranks, users, other.shape[3])
     # These rows (..., E′, K_I, L) are the user's link at each setting's time, times that setting.
@@ -279,9 +281,8 @@ def posteriors(
         rows = users * K_I * other_link.shape[3]
         linear_model = _compressed_model if rows > L else _full_model
         S, y = linear_model(other_link, side, y, settings, pool=users > 1)
-        return infer(
-            view.grid, S if phases is None else S * phases, y, gamma, view.keeps_covariance
-        )
+        S = S if phases is None else S * phases
+        return infer(view.grid, S, y, gamma, view.keeps_covariance)
 
     for j, group_y in enumerate(y.split(groups(y.shape[3]), 3)):
         gamma = links.link(side).gamma[:, :, :, j]
@@ -305,9 +306,8 @@ def posteriors(
             yield in_blocks(e_step, entries, S, white_y, gamma, axes=axes)
         else:  # a moving user's link
             prior = gamma, course.delta[:, :, :, j, None]
-            waves = doppler_phasors(
-                timing.lags, course.shifts, y
-            )  # exp(j·shift·lag), as (..., K_I, V)
+            # `waves` (..., K_I, V) is exp(j·shift·lag), in the precision of y.
+            waves = doppler_phasors(timing.lags, course.shifts, y)
             in_time = waves, timing.sent, timing.mixing
             rows = beams * timing.sent.shape[-2]
             entries = 8 * rows * max(L, rows)
@@ -353,7 +353,8 @@ def _under_schedule(
     """
     assert view.scheduled is not None
     # y is (..., K, R, K_P), for K settings with R combiner outputs and K_P pilots each. The
-    # schedule holds the pilots X (..., K, E_ms, K_P) and the combiners W (..., K, R, E_bs).
+    # schedule holds the pilots X (..., K, E_ms, K_P) and the combiners W (..., K, R, E_bs). Its
+    # `size` is the number K·R·K_P of scalar measurements.
     y, schedule = view.scheduled
     link = links.link(side)
     timing = view.timing
@@ -426,9 +427,9 @@ def _compressed_model(
     matched = settings.adjoint(other_link, side, y).mT
     if not pool:
         return compressed(settings.gram(other_link, side), matched)
-    users_with_own_settings = settings[0].shape[1]  # axis 1 of the settings' first tensor
-    if users_with_own_settings == 1:
-        # All users have the same settings, so their beams can be treated as those of one user.
+    # `settings` is a tuple of tensors. Their users' axis has size 1 if all users have the same Θ_k.
+    users_share_settings = settings[0].shape[1] == 1
+    if users_share_settings:  # Their beams can then be treated as those of one user.
         other_link = other_link.transpose(1, 2).flatten(2, 3).unsqueeze(1)
 
     def gram_of_user(index: int) -> Tensor:

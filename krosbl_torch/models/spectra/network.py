@@ -154,19 +154,20 @@ class SpectrumNetwork(Network[SpectrumView, SpectrumState]):
     def choose_model(
         self, measurement: Measurement, driver: Driver[SpectrumView, SpectrumState]
     ) -> ChannelEstimate:
-        """Fit the measurement, in two cases twice, and keep the fit with the lower forecast.
+        """Fit the measurement. Where a second fit is made, keep the one with the lower forecast.
 
-        Under non-diagonal settings, a fit with a high forecast is repeated from another start
-        (`restart.py`). A moving user whose channel hardly changes is also fitted as static.
+        There are two such cases. Under non-diagonal settings and an unknown H_bs, a fit with a high
+        forecast is repeated from another start (`restart.py`). And a moving user whose channel
+        hardly changes is also fitted as static.
+
         `driver.run` prepares the view and runs all layers, and `driver.finish` calls `finish`.
         """
 
         def fit(subset: Measurement) -> ChannelEstimate:
             return driver.finish(subset, *driver.run(subset))
 
-        if (
-            measurement.group_size > 1 and measurement.station is None
-        ):  # non-diagonal settings and an unknown H_bs
+        is_non_diagonal = measurement.group_size > 1
+        if is_non_diagonal and measurement.station is None:  # `station` is a known H_bs.
             return with_good_start(self, with_station_start(measurement), fit)
         estimate = fit(measurement)
         if (motion := estimate._motion) is None:  # `motion.at(lags)` gives the channel at any time.
@@ -175,7 +176,7 @@ class SpectrumNetwork(Network[SpectrumView, SpectrumState]):
         def fit_as_static(subset: Measurement) -> ChannelEstimate:
             return driver.finish(subset, *driver.run(replace(subset, times=None)))
 
-        # These are the channels at the times of the first and the last setting.
+        # These are the channels at the first setting's lag, −duration, and at the last one's, 0.
         first, last = (
             kron.widen(motion.at(k * measurement.duration.unsqueeze(1))) for k in (-1, 0)
         )
@@ -259,7 +260,7 @@ class SpectrumNetwork(Network[SpectrumView, SpectrumState]):
 
     @full_precision
     def station(self, measurement: Measurement) -> tuple[KnownLink, Tensor]:
-        """Fit the n users of one station on one subcarrier.
+        """Estimate the station's link from a measurement of its n users on one subcarrier.
 
         Returns the station's link in the form that `given_station` takes, and the forecasts (n,).
         """
@@ -304,10 +305,10 @@ def _at_antennas(
         view.ends[side].at_antennas(links.true_mean(side), links.link(side).variance)
         for side in BOTH
     )
-    # A known link is returned as it is, since it includes the part that a combiner does not
-    # observe.
+    # A known link is returned as it is, since it includes the part that a combiner hides.
     if view.known_station is not None:
         station = view.known_station
+        # The power is averaged over the subcarriers and the elements, and summed over the beams.
         power = kron.abs2(links.station.mean).mean((2, 4)).sum(2, True)
         station_nmse = links.station.variance.sum(3) / power
     user = user * view.channel_scale.to(user_nmse)[..., None, None]
@@ -325,13 +326,15 @@ def _motion(
     course = user.course
     components = (to_antennas @ course.parts.flatten(-2)).unflatten(-1, course.parts.shape[-2:])
     components = components * view.channel_scale.to(nmse)[..., None, None, None]  # (..., M, V, L)
+    # Both sums are over subcarriers and beams. `errors` is relative to the channel's energy.
     latest_variance = user.variance.sum((2, 3)).unsqueeze(2) + 1e-12
     errors = course.errors.sum((2, 3)) * (nmse / latest_variance).unsqueeze(3)
     shifts = course.shifts.squeeze(2)
     # `spreads` is each shift's standard deviation. It is zero, as the shifts lie on a fixed grid.
     spreads = 0 * shifts
+    # These are the fields of `Motion`. It has the axis V of the components before the subcarriers,
+    # and one axis of n users in place of stations and users.
     fields = shifts, spreads, components.movedim(4, 2), station, errors
-    # `Motion` has one axis of n users in place of stations and users.
     return Motion(
         *(field.expand(*components.shape[:2], *field.shape[2:]).flatten(0, 1) for field in fields)
     )

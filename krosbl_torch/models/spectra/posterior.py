@@ -42,7 +42,7 @@ class SpectrumPosterior(NamedTuple):
     q: Tensor  # (..., N1, N2): |aᴴ·Sᴴ·Σ⁻¹·y|², averaged over the beams
     s: Tensor  # (..., N1, N2): aᴴ·Sᴴ·Σ⁻¹·S·a, which is the expectation of q under the prior
     # W (..., R, L), such that the posterior covariance is C − Wᴴ·W. It is None unless `infer` was
-    # called with `keep`. For a moving user it is an `Explained`, which gives Wᴴ·W at any time.
+    # called with `keep`. For a moving user it is a `doppler.Explained`: Wᴴ·W as a function of time.
     explained: Any = None
     # This is None for a static link. For a moving user it is a tuple of the Doppler components'
     # means (..., E, V, L), their error covariances (..., E, V, V), and each shift's q and s,
@@ -69,9 +69,10 @@ def infer(
     whitened = torch.linalg.solve_triangular(lower, joined, upper=False)
     white_S, explained, white_y = whitened.split([L, len(probes), y.shape[-1]], -1)
     matched = grid.analysis(white_y.mH @ white_S)  # yᴴ·Σ⁻¹·S·A, as (..., E, N1, N2)
-    prior_variance = gamma.sum((-1, -2))  # The mean of C's diagonal is Σγ.
+    prior_variance = gamma.sum((-1, -2))  # The mean of C's diagonal is the sum of γ.
     variance = prior_variance - kron.abs2(explained).sum(-2).mean(-1)
     return SpectrumPosterior(
+        # The synthesis is the row yᴴ·Σ⁻¹·S·C, which is the conjugate transpose of the mean.
         mean=grid.synthesis(matched * gamma.unsqueeze(-3)).conj(),
         variance=variance.clamp_min(0),
         q=summed_power(matched) / y.shape[-1],  # the mean of |matched|² over the E beams

@@ -2,15 +2,15 @@
 
 The layers start from a guess of the main direction of the station's link. If that direction is
 wrong, they may still fit all the measurements and forecast a small NMSE. The error shows only under
-settings that were not used in the fit, so some combinations of the settings are held out to test
-it.
+settings that were not used in the fit, so some combinations of the settings are held out as a test.
 
 The guess is a `StationStart`, which the measurement carries as `options.station_start`. Its `wave`
 is the response of the L elements to the main direction, and `outputs` is the whole guessed link at
 the station's R outputs. `likely_waves` holds the responses to H directions that a search ranked
 best. In the view these are (..., L), (..., R, L) and (..., H, L).
 
-There are n observations. `DOUBTFUL` is the NMSE of 0.1, above which a forecast causes a warning.
+There are n observations, and `measurement.Y` is (n, subcarriers, settings, R, pilot symbols).
+`DOUBTFUL` is the NMSE of 0.1, above which a forecast causes a warning.
 """
 
 from dataclasses import replace
@@ -88,20 +88,16 @@ def _error_of_failed_start(
 def _held_out_error(network: "SpectrumNetwork", measurement: Measurement, layers: int) -> Tensor:
     """Fit most of the settings with this many layers, and return the NMSE (n,) with which that fit
     predicts the noiseless measurements under the other settings."""
-    # The rows of a unitary matrix are split into a few for testing and the others for fitting. Each
-    # row combines all settings, and `projected` applies the rows to both Y and the settings.
+    # `mixings` is a unitary matrix in two parts: a few rows for testing, and the other rows for
+    # fitting. Each row combines all settings. `projected` applies the rows to Y and the settings.
     setting_count = measurement.Y.shape[2]
     mixings = projections.held_out(setting_count, measurement.Y)
     held_out, used = (measurement.projected(mixing.matmul) for mixing in mixings)
     view = network.prepare(used)
     last_state, state_before = network.advance(view, network.start(view), range(layers))
     estimate = network.finish(used, view, Unfolded(last_state, state_before, outputs=[]))
-    # `predicted_Y` is the noiseless Y that the estimate predicts, and `widen` gives double
-    # precision.
     residual = kron.widen(held_out.Y - held_out.predicted_Y(estimate))
-    noise_var = noise_bound(
-        measurement
-    )  # the caller's noise variance, or else an upper bound on it
+    noise_var = noise_bound(measurement)  # the caller's value, or else an upper bound
     count = residual[0].numel()
     # The noise's mean power over `count` samples has the standard deviation noise_var/√count. Its
     # expectation plus two standard deviations is subtracted.
@@ -121,6 +117,7 @@ def _with_another_start(network: "SpectrumNetwork", measurement: Measurement) ->
     view = network.prepare(measurement)
     trial_layers = range(min(_TRIAL_LAYERS, len(network.layers)))
     first_start = view.station_start
+    # The rows of `beams` map the station's R outputs to its eigenbeams, strongest first.
     strongest_beam = view.ends[STATION].beams[..., :1, :].mH  # (..., R, 1)
 
     def start_from(wave: Tensor) -> StationStart:
@@ -139,4 +136,5 @@ def _with_another_start(network: "SpectrumNetwork", measurement: Measurement) ->
         costs.append(links.residual_var.log().sum(1, keepdim=True))
     best = torch.stack(costs, 3).argmin(3)[..., None, None]
     start = start_from(first_start.likely_waves.take_along_dim(best, 3))
+    # `assuming` returns a copy with this option replaced.
     return measurement.assuming(station_start=trees.each(for_each_user, start))

@@ -7,7 +7,7 @@ covariance C_j (L, L) over its L elements. Let V_j (N, E_j) hold the weight of e
 in each measurement, and S (N, L) the sensing matrix at the surface. The N measurements have the
 covariance
 
-    Σ = I + Σ_j (S·C_j·Sᴴ) ∘ (V_j·V_jᴴ),
+    Σ = I + the sum over j of (S·C_j·Sᴴ) ∘ (V_j·V_jᴴ),
 
 where ∘ is the elementwise product. For a user who moves, each term is also multiplied elementwise
 by T_j, the correlation between the measurements' times that the group's Doppler spectrum gives.
@@ -16,7 +16,7 @@ proportion to N.
 
 Under each of K settings the user sends K_P pilots, and the station has R outputs. The user has E_ms
 eigenbeams and the station E_bs. An end's *outputs* are the K_P pilots for the user, and the R
-combiner outputs for the station. In this file A and B count outputs, and V is a matrix of weights.
+combiner outputs for the station. In this file A and B count outputs, and V is one of the V_j.
 """
 
 from collections.abc import Iterator, Sequence
@@ -45,7 +45,8 @@ class Scheduled(NamedTuple):
 
     def residual(self, channels: Tensor) -> Tensor:
         """Return the residual (..., K, R, K_P) of the K settings' channels (..., E_ms, E_bs, K)."""
-        # `received` is W_k·channel_k·X_k, with the same projection applied as to y.
+        # `received` is W_k·channel_k·X_k. If a direct path was projected out of y, `received`
+        # applies that projection too.
         return self.y - self.schedule.received(channels.transpose(-1, -3))
 
 
@@ -121,7 +122,8 @@ def infer_jointly(
             in_beam = in_beam.unflatten(-1, (-1, B)).sum(-1).unflatten(-2, (-1, B)).sum(-2)
         # `matched` (..., E_j, A·K) is yᴴ·Σ⁻¹, contracted in the same way with each beam's weights.
         matched = (alpha.conj() * V).sum(-2).mT
-        yield prior.posterior(matched, in_beam)
+        # These two act as yᴴ·Σ⁻¹ and Σ⁻¹ of a model y = S·h + noise for each of the group's beams.
+        yield prior.posterior(matched, precision=in_beam)
 
 
 def _precision(signal_covariance: Tensor, removed: Tensor | None) -> Tensor:
@@ -173,8 +175,7 @@ def infer_in_turn(
         # The group's old mean was subtracted from the residual, so its term is added back.
         in_beams = (residual @ V.conj()).flatten(-3, -2)
         matched = pooled(S.mH @ in_beams) + gram @ old_mean.mT
-        # `compressed` gives a model y = S·h + noise with these Sᴴ·S and Sᴴ·y, and `infer` its
-        # E-step.
+        # `infer` takes the E-step for the S and y with Sᴴ·S = `gram` and Sᴴ·y = `matched`.
         posterior = infer(grid, *compressed(gram, matched), spectrum)
         update = posterior.mean - old_mean
         # `change` (..., K, A, B) is the update's effect on y, outside the subspace `removed`.

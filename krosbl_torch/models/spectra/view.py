@@ -146,9 +146,9 @@ class SpectrumView(NamedTuple):
     @property
     def samples(self) -> Tensor | int:
         """The number (...) of independent scalar measurements of one user on one subcarrier."""
-        return (
-            self.y.shape[3:].numel() if self.scheduled is None else self.scheduled.schedule.samples
-        )
+        if self.scheduled is None:
+            return self.y.shape[3:].numel()
+        return self.scheduled.schedule.samples
 
     @staticmethod
     def of(
@@ -172,6 +172,7 @@ class SpectrumView(NamedTuple):
         # `amplitude` is the caller's Y divided by y. `normalised` returns Y, Thetaᵀ and Xᵀ at unit
         # norm, the norm of Y, and the factor from the scaled problem's channel to the caller's. All
         # begin with the axes (stations, users), and `unsqueeze` inserts that of the subcarriers.
+        # Here `Theta` is then (..., K_I, entries of a setting), and `X` is (..., K_P, M).
         Y, Theta, X, norm, channel_scale = (
             tensor.unsqueeze(2) for tensor in measurement.normalised()
         )
@@ -197,11 +198,10 @@ class SpectrumView(NamedTuple):
         ms_beams = _eigenbeams((by_ms @ by_ms.mH).mean(2, keepdim=True))
         by_bs = y.transpose(3, 4).flatten(-2) if station is None else station
         R = by_bs.shape[3]
-        columns = by_bs[0, :, :, 0].numel()
+        columns = by_bs[0, :, :, 0].numel()  # of one station, over all its users and subcarriers
         may_be_empty = station is None and measurement.combiner is None and not all_beams
         if may_be_empty and max(columns, _LARGE_STATION_OUTPUTS) < R:
-            # For Y = span·within, the eigenvectors of Y·Yᴴ are `span` times those of
-            # within·withinᴴ.
+            # If Y = span·within, then Y·Yᴴ has the eigenvectors of within·withinᴴ, times `span`.
             span, within = torch.linalg.qr(by_bs.movedim(3, 1).flatten(2)[:, None, None])
             bs_beams = _eigenbeams(within @ within.mH) @ span.mH
         else:
@@ -249,7 +249,7 @@ def _under_schedule(measurement: Measurement) -> SpectrumView:
     with torch.no_grad():
         rough = Links(station, user.mT)
         Theta = measurement.grouped(kron.normalised(measurement.Theta, 2)[0]).unsqueeze(2)
-        channels = rough.under(Theta).flatten(0, 1)
+        channels = rough.under(Theta).flatten(0, 1)  # H_bs·Θ_k·H_ms for each setting k
         # Under a schedule `measurement.X` is the identity and there is no combiner, so the channels
         # are the Y of a measurement without a schedule.
         unscheduled = replace(
@@ -294,9 +294,8 @@ def _scaled_noise_var(measurement: Measurement, amplitude: Tensor, y: Tensor) ->
 
 def _known_station(measurement: Measurement) -> Tensor | None:
     """Return a known H_bs (..., B, L), scaled so that its strongest beam has unit power."""
-    if (
-        station := measurement.unit_station()
-    ) is None:  # (n, subcarriers, B, L), at unit mean power
+    station = measurement.unit_station()  # (observations, subcarriers, B, L), at unit mean power
+    if station is None:
         return None
     gram = (station @ station.mH).mean(1) / station.shape[3]
     strongest_power = torch.linalg.eigvalsh(gram)[:, -1, None, None, None]
@@ -307,8 +306,8 @@ def _timing(measurement: Measurement, settings: Tensor) -> Timing:
     """Return the settings' times, and the settings as they were sent, before any projection.
 
     `settings` (..., K, L) are the view's scaled settings, and the sent ones get the same scale.
-    `measurement.mixing` is the projection from `measurement.sent` to them. Both are None if there
-    was none.
+    `measurement.sent` (observations, L, sent settings) holds the settings before the projection
+    `measurement.mixing` (observations, K, sent settings). Both are None if there was no projection.
     """
     lags = measurement.grouped(measurement.lags).unsqueeze(2)
     require(
@@ -321,9 +320,8 @@ def _timing(measurement: Measurement, settings: Tensor) -> Timing:
     _, divisor = kron.normalised(measurement.Theta, axes=2, energy=settings.shape[-2])
     norm = divisor.view(-1, 1, 1)
     sent = measurement.sent.mT / (norm + (norm == 0)).to(measurement.sent)
-    return Timing(
-        lags, *(measurement.grouped(each).unsqueeze(2) for each in (sent, measurement.mixing))
-    )
+    sent, mixing = (measurement.grouped(each).unsqueeze(2) for each in (sent, measurement.mixing))
+    return Timing(lags, sent, mixing)
 
 
 def _is_unitary(matrices: Tensor) -> bool:
