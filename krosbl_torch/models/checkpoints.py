@@ -93,7 +93,7 @@ def read_checkpoint(path: Path) -> dict[str, Any]:
     require(path.is_file(), f"no checkpoint at {path}")
     unreadable_message = f"{path} is not a krosbl-torch checkpoint, or is damaged"
     try:
-        checkpoint = pt.load(path, max(_MAX_BYTES, path.stat().st_size))
+        checkpoint = pt.load(path, max_bytes=max(_MAX_BYTES, path.stat().st_size))
     except Exception:  # A damaged file can raise almost any type of exception.
         raise KroSBLError(unreadable_message) from None
     if not (isinstance(checkpoint, dict) and isinstance(checkpoint.get(HEADER), Mapping)):
@@ -110,7 +110,10 @@ def read_checkpoint(path: Path) -> dict[str, Any]:
 
 
 def dotted(section: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
-    """Yield the (key, value) pairs of nested dictionaries, with keys such as fit.steps."""
+    """Yield the (key, value) pairs of nested dictionaries, with keys such as fit.steps.
+
+    Training configs are compared and shown in this form. `prefix` is put before each key.
+    """
     for key, value in section.items():
         if isinstance(value, dict) and value:
             yield from dotted(value, f"{prefix}{key}.")

@@ -83,9 +83,8 @@ class ConvNetwork(Network[ConvView, Tensor]):
 
     def __init__(self, layers: int = 3, learnable: bool = False, width: int = 16) -> None:
         super().__init__()
-        generator = seeded_generator(
-            layers, learnable
-        )  # for the initial weights; it checks both too
+        # This checks both arguments, and returns the random generator for the initial weights.
+        generator = seeded_generator(layers, learnable)
         require_count("width", width)
         # A block has about 54·width² weights, and 2000·width² bytes hold several copies of them.
         require_memory(2000 * layers * width**2, "this network", "lower its width")
@@ -95,15 +94,16 @@ class ConvNetwork(Network[ConvView, Tensor]):
 
     def prepare(self, measurement: Measurement) -> ConvView:
         """Compute the linear estimate, and convert it to the image that the blocks denoise."""
-        y = kron.widen(measurement.y)  # Y in double precision, with the settings on axis 1
+        # y is Y with the axes (n, K_I, pilot symbols, station's outputs), and over a band then F.
+        y = kron.widen(measurement.y)
         noise_var = noise_bound(measurement)
         irs, ms, bs = measurement.arrays
-        # The model is y = (⊗ sensing)·g + noise, where g holds the cascaded channel's entries.
-        # `pose` rescales it. `units.g` (n,) converts the rescaled g back to the caller's units.
+        # The model is y = (⊗ sensing)·g + noise, where g holds the cascaded channel's entries and
+        # `sensing` has one matrix for each axis of y. With `matched`, `pose` rescales the model so
+        # that a g of unit variance predicts the power of y. `units.g` (n,) converts that g back.
         sensing = [*map(kron.widen, measurement.sensing)]
         problem, scaled_noise_var, units = pose(y, sensing, noise_var, matched=True)
-        # The LMMSE estimate for independent entries is SBL's posterior mean with all γ = 1. `pose`
-        # has scaled the problem so that this prior predicts the power of y.
+        # The LMMSE estimate for independent entries is SBL's posterior mean with all γ = 1.
         gammas = [scaled_noise_var.new_ones(len(y), factor.shape[-1]) for factor in problem.factors]
         posterior = Posterior(problem, gammas, scaled_noise_var)
         shape = (*measurement.Y.shape[:2], *ms.shape, *bs.shape, *irs.shape)
@@ -111,6 +111,7 @@ class ConvNetwork(Network[ConvView, Tensor]):
         linear = link.cascade_factored(posterior.z, posterior.gains).reshape(shape)
         transformed = torch.fft.fftn(linear, dim=tuple(range(1, len(shape))), norm="ortho")
         image = transformed.reshape(len(y), -1, irs.size // irs.shape[-1], irs.shape[-1])
+        # Each image is divided by its root mean square, `unit`.
         image, unit = kron.normalised(image, axes=3, energy=image[0].numel())
         levels = [10 * scaled_noise_var, torch.full_like(scaled_noise_var, y.shape[1] / irs.size)]
         levels = [level.to(measurement.Y.real) for level in levels]

@@ -81,7 +81,8 @@ class GatedBlend(ChannelEstimator):
     @torch.no_grad()
     def estimate(self, measurement: Measurement) -> ChannelEstimate:
         """Return the weighted sum of both networks' fits, with the weights as `blend` (n, 2)."""
-        # The path method has two stages: one pass of the layers, and a refinement of that result.
+        # The path method has two stages: one pass of the layers, and a refinement, which reads the
+        # first pass's fit from the option `start`.
         method = stages.PathStages(self.paths)
         paths = method.refined(measurement.assuming(start=method.first_pass(measurement)))
         spectra = self.spectra.estimate(measurement)
@@ -91,14 +92,16 @@ class GatedBlend(ChannelEstimator):
             # The two fits' Doppler models cannot be blended, so the fit with the larger weight is
             # used alone.
             heavier_fit = blend.argmax(1)  # 0 for the paths, and 1 for the spectra
-            # These observations take the spectra's motion.
+            # In the observations where the spectra are heavier, their motion replaces the paths'.
             spectra_rows = heavier_fit.nonzero().flatten()
-            motion = trees.put(motion, spectra_rows, trees.take(spectra._motion, spectra_rows))
+            spectra_motion = trees.take(spectra._motion, spectra_rows)
+            motion = trees.put(motion, spectra_rows, spectra_motion)
             blend = devices.eye(2, blend)[heavier_fit]
         paths_weight, spectra_weight = blend.T.reshape(2, -1, 1, 1, 1)
         assert paths.paths is not None
-        # `paths.paths` lists each path's gain and directions, and `spectra.spectra` holds the
-        # links' angular power spectra. No faulty elements are sought, so all their gains are 1.
+        # `paths.paths` lists the `gains` (n, paths) and the directions of the paths, and
+        # `spectra.spectra` holds the links' angular power spectra. No faulty elements are sought,
+        # so `element_gains` (n, elements) is 1.
         return replace(
             paths,
             cascaded=paths_weight * paths.cascaded + spectra_weight * spectra.cascaded,

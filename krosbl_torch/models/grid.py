@@ -4,7 +4,8 @@ The channel has one axis each for the surface, the user's array and the station'
 the subcarriers of a band. Axis j has a basis Aj of responses to Nj directions, and a dictionary Φj,
 which is that basis as observed in the axis's Mj measurements. The solver in `sbl/` estimates the
 sparse gains g in y = (Φ1 ⊗ Φ2 ⊗ Φ3)·g + noise. This file builds the dictionaries, converts g to a
-channel, and predicts that channel's NMSE. There are n observations.
+channel, and predicts that channel's NMSE. There are n observations, and `measurement.y` is their Y
+with the axes (n, M1, M2, M3), or with a fourth Mj over a band.
 
 The solver keeps g in *Tucker form*: a small *core* tensor (n, R1, R2, R3), which gives g when each
 axis j is multiplied by a matrix (n, Nj, Rj). `Network` calls the steps of `GridEstimator` in the
@@ -88,13 +89,10 @@ class GridEstimator(Network[GridView, GridState]):
 
     def prepare(self, measurement: Measurement) -> GridView:
         """Build each axis's basis and dictionary."""
-        # With init="ones" the solver starts from γ = 1, which suits only a Y of about unit power.
-        # `warn_unless_unit_power` warns of any other power, and does not rescale Y.
-        measurement = (
-            published.warn_unless_unit_power(measurement)
-            if self.solver.init == "ones"
-            else measurement
-        )
+        if self.solver.init == "ones":
+            # The solver starts from γ = 1, which suits only a Y of about unit power. At any other
+            # power, this warns and returns the measurement in double precision.
+            measurement = published.warn_unless_unit_power(measurement)
         bases = measurement.bases(self.grid)
         # `footprint` raises an error if this grid would need too much memory.
         self.solver.footprint(measurement.y.shape[1:], [basis.size for basis in bases])
@@ -103,9 +101,8 @@ class GridEstimator(Network[GridView, GridState]):
     def start(self, view: GridView) -> GridState:
         """Return the state before the first layer. The solver's iterator has not run yet."""
         measurement = view.measurement
-        return GridState(
-            None, self.solver.iterates(measurement.y, view.factors, measurement.noise_var)
-        )
+        outputs = self.solver.iterates(measurement.y, view.factors, measurement.noise_var)
+        return GridState(output=None, later=outputs)
 
     def advance(
         self, view: GridView, state: GridState, span: range, **step: Any
@@ -125,7 +122,8 @@ class GridEstimator(Network[GridView, GridState]):
 
     def read_out(self, view: GridView, state: GridState) -> Tensor:
         """Return the cascaded channel (A1 ⊗ A2 ⊗ A3)·g of the solver's present estimate g."""
-        # g is in Tucker form, so each basis multiplies only the matrix of its own axis.
+        # `_factored` gives g in the caller's units. It is in Tucker form, so each basis multiplies
+        # only the matrix of its own axis.
         core, matrices = state.output._factored()
         matrices = [basis @ matrix for basis, matrix in zip(view.bases, matrices, strict=True)]
         return link.cascade_factored(core, matrices)
@@ -161,19 +159,20 @@ def _predicted_nmse(output: KroSBLOutput, bases: Bases, measurement: Measurement
     prior_trace = math.prod(
         A.column_energy * gamma.sum(1) for A, gamma in zip(bases, posterior.gammas, strict=True)
     )
-    # Each eigenvector of y's covariance lowers that trace by one entry of `explained`. `W` holds
-    # the inverse eigenvalues.
+    # Each eigenvector of y's covariance lowers that trace by one entry of `explained`. `W`, in the
+    # shape of y, holds the inverse eigenvalues.
     explained = posterior.W * kron.outer([gram.diagonal(dim1=1, dim2=2).real for gram in grams])
     error = (prior_trace - explained.flatten(1).sum(1)).clamp_min(0)
     mean_energy = _inner_product(posterior.z, grams, posterior.z)
 
-    core, matrices = output._estimate  # the g that the solver returns, in Tucker form
-    if core is not posterior.z:  # It is a rank-one fit to the posterior mean.
+    # This is the solver's estimate of g, in Tucker form and at the posterior's scale. It is the
+    # posterior mean, unless the solver was built with readout="rank-one".
+    core, matrices = output._estimate
+    if core is not posterior.z:
         # The squared distance is ‖mean‖² − 2·Re⟨estimate, mean⟩ + ‖estimate‖², for their channels.
         estimate_grams = [A.gram(matrix) for A, matrix in zip(bases, matrices, strict=True)]
-        cross_grams = [
-            A.gram(m, g) for A, m, g in zip(bases, matrices, posterior.gains, strict=True)
-        ]
+        by_axis = zip(bases, matrices, posterior.gains, strict=True)
+        cross_grams = [A.gram(matrix, gain) for A, matrix, gain in by_axis]
         distance = (
             mean_energy
             - 2 * _inner_product(core, cross_grams, posterior.z)

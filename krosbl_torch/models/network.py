@@ -41,8 +41,8 @@ class ChannelEstimator(nn.Module):
     # is False where that would save little time.
     prefers_single_precision = True
     # This is True for methods that blend candidates, as `auto` does. Their `estimate` takes over
-    # two steps of the pipeline: fitting the direct path, and applying the lower bounds of the
-    # forecast.
+    # two steps of the pipeline: fitting the direct path, and raising the forecast to its lower
+    # bounds (`estimation/floors.py`), which count errors that no residual shows.
     weighs_candidates = False
     # This is False if the method calls the caller's own code, which must stay on one thread.
     thread_safe = True
@@ -309,7 +309,9 @@ def lower_forecast(
         decrease = measurement.grouped(found.predicted_nmse[rows] - refit.predicted_nmse).sum(1)
         return refit, (decrease > 0).repeat_interleave(measurement.users)
 
+    # If any user of a station is marked, all its users are.
     tried_with_whole_station = measurement.max_in_group(tried)
+    # This calls `attempt` on the marked observations, and puts the better refits into `found`.
     return trees.keep_better(found, tried_with_whole_station, attempt)
 
 

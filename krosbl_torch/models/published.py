@@ -5,7 +5,7 @@ vector γ for each axis: the surface, the user's array and the station's array. 
 (alternating minimisation) are the paper's two rules, and `sweep` is the earlier Kronecker SBL with
 which the paper compares them. *Dense SBL* has one γ for the whole grid.
 
-`docs/paper.md` compares the values here with the paper and with the authors' code.
+The parameters' values are those of the authors' program. `docs/paper.md` compares the results.
 """
 
 import torch
@@ -39,10 +39,9 @@ def warn_unless_unit_power(measurement: Measurement) -> Measurement:
     absolute threshold assume a power near 1, and return the measurement in double precision, so
     that the iterations stay finite.
     """
-    power = torch.linalg.vector_norm(
-        measurement.Y, dim=tuple(range(1, measurement.Y.ndim))
-    ).square()
-    power = power / measurement.Y.shape[1:].numel()
+    Y = measurement.Y
+    energy = torch.linalg.vector_norm(Y, dim=tuple(range(1, Y.ndim))).square()
+    power = energy / Y.shape[1:].numel()
     if ((power >= 1e-3) & (power <= 1e3)).all():
         return measurement
     warn(

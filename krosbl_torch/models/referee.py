@@ -48,8 +48,7 @@ _ROUNDS = 2  # The fits exchange information this many times. The value is empir
 # the blend even at that share. The value is empirical.
 _MIN_SHARE = 0.06
 # A fit's share goes to the best fit if their squared distance is below this fraction of the best
-# fit's squared error.
-# Blending them could then gain a tenth of a decibel at most.
+# fit's squared error. Blending them could then gain a tenth of a decibel at most.
 _MERGE_DISTANCE = 0.1
 # Below this NMSE, shrinking an estimate would gain under a hundredth of a decibel.
 _ACCURATE_NMSE = 1e-3
@@ -78,14 +77,18 @@ class Kind(IntEnum):
 
 
 REMAINDERS = (Kind.FIRST_REMAINDER, Kind.REFINED_REMAINDER)
-PATH_KINDS = (Kind.GRID, Kind.FIRST_PASS, Kind.REFINED, *REMAINDERS)  # fits with directions
+PATH_KINDS = (Kind.GRID, Kind.FIRST_PASS, Kind.REFINED, *REMAINDERS)  # These list paths.
 # `state_of` returns this many features before those of the surface and the radio. Each kind has its
 # model's features, and its presence and share under both hypotheses. The last 5 are the verdict's.
 _STATE_FEATURES = LINK_FEATURES + FIT_FEATURES + len(Kind) * (MODEL_FEATURES + 4) + 5
 
 
 class Inputs(NamedTuple):
-    """The referee's inputs for n observations with C fits each. `log_` is a natural logarithm."""
+    """The referee's inputs for n observations with C fits each. `log_` is a natural logarithm.
+
+    All energies and distances are at the scale where Y has unit energy, once any part that a direct
+    path could produce has been removed from Y.
+    """
 
     link: Tensor  # (n, LINK_FEATURES)
     surface: Tensor  # (n, SURFACE_FEATURES + RADIO_FEATURES): the surface's, then the radio's
@@ -95,8 +98,8 @@ class Inputs(NamedTuple):
     direct: Tensor  # (n, C): whether the fit allowed for a direct path
     present: Tensor  # (n, C): whether the fit was made for this observation
     log_forecast: Tensor  # (n, C): the fit's own forecast of its NMSE
-    log_residual: Tensor  # (n, C): its residual's energy, relative to that of the measurements
-    log_energy: Tensor  # (n, C): its channel's energy, at unit scale
+    log_residual: Tensor  # (n, C): its residual's energy
+    log_energy: Tensor  # (n, C): its channel's energy
     log_distance: Tensor  # (n, C, C): the squared distance between two fits' channels
     log_pilot_distance: Tensor  # (n, C, C): the squared distance between their predictions of Y
 
@@ -192,10 +195,8 @@ class Referee(nn.Module):
         fixed_shares = shares.detach()
         mean_by_share = (fixed_shares.unsqueeze(-1) * fits).sum(-2)
         mean_of_fits = (present.unsqueeze(-1) * fits).sum(-2) / present.sum(-1, True).clamp_min(1)
-        link_outputs = self._averaged(
-            self.for_link(torch.cat([link, mean_by_share, mean_of_fits], -1))
-        )
-        correction, direct, low_snr = link_outputs.unbind(-1)
+        summary = torch.cat([link, mean_by_share, mean_of_fits], -1)
+        correction, direct, low_snr = self._averaged(self.for_link(summary)).unbind(-1)
         # The sigmoid is about exp(·) for a small NMSE, and keeps the forecast below 1.
         forecast = ((fixed_shares * log_nmse).sum(-1) + 2 * correction).sigmoid()
 
@@ -270,9 +271,9 @@ def _simplified(shares: Tensor, log_nmse: Tensor, inputs: Inputs) -> Tensor:
     log_best_nmse = (is_best * log_nmse).sum(1, keepdim=True)
     log_best_error = log_best_nmse + (is_best * inputs.log_energy).sum(1, keepdim=True)
     log_distance = (is_best.unsqueeze(2) * inputs.log_distance).sum(1)  # (n, C): to the best fit
-    # Callers read the directions from an accurate fit of paths, which should therefore be the only
-    # one. So if the best fit is accurate, fits of paths are merged more readily: the distance of
-    # each is multiplied by min(2·its share, 1).
+    # Callers read the directions from an accurate fit of paths, so the blend should hold only one
+    # such fit. If the best fit is accurate, fits of paths are therefore merged more readily: the
+    # distance of each is multiplied by min(2·its share, 1).
     has_paths = torch.isin(inputs.kind, constant(PATH_KINDS, inputs.kind))
     merges_readily = has_paths & (log_best_nmse < math.log(_ACCURATE_NMSE))
     log_factor = (4 * shares.square()).clamp_max(1).log()  # squared, as the distances are

@@ -108,7 +108,7 @@ def load_model(name: str | Path, own: Any = None) -> Any:
         state = {k.removeprefix(PREFIX): v for k, v in weights.items() if k.startswith(PREFIX)}  # type: ignore[union-attr]
         if is_own_network:  # It keeps the precision that it was trained in.
             network.load_state_dict(state, assign=True)
-        else:
+        else:  # Double precision loses no digits, and the layers cast the weights to the data's.
             network.double().load_state_dict(state)
         require(_is_finite(network), "its weights are not finite")
     except (AttributeError, KeyError, RuntimeError, TypeError, ValueError) as error:
@@ -142,7 +142,8 @@ def shipped(name: str) -> Any:
     """Return a shipped model. It is loaded once and frozen, and all built-in methods share it."""
     with torch.inference_mode(False):  # A later caller may use the cached weights under autograd.
         model = load_model(name)
-    freeze(model)  # This lets the layers cache copies of the weights for each device and dtype.
+    # This declares the weights constant, so that their copies for each device and dtype are cached.
+    freeze(model)
     return model
 
 

@@ -32,7 +32,7 @@ BEAMS = 2  # Callers pass this many of each link's strongest eigenbeams to the f
 _EXACT_PEAKS = 2  # The search computes the exact residual at this many peaks of its score.
 
 
-def shift_grid(places: Tensor, group: int) -> tuple[Tensor, tuple[int, ...]]:
+def shift_grid(places: Tensor, group_size: int) -> tuple[Tensor, tuple[int, ...]]:
     """Return a grid of N shifts as phase steps (N, D) from −π to π, and that grid's shape.
 
     `places` (L, D) are the elements' indices, and each block of a setting connects `group_size`
@@ -40,11 +40,12 @@ def shift_grid(places: Tensor, group: int) -> tuple[Tensor, tuple[int, ...]]:
     each dimension, the grid has two points for each element that a block spans, or one point if it
     spans only one.
     """
-    by_group = places.unflatten(0, (-1, group))
+    by_block = places.unflatten(0, (-1, group_size))
     # Along each dimension, this is the largest difference of two indices within one block.
-    extents = (by_group.amax(1) - by_group.amin(1)).amax(0).tolist()
+    extents = (by_block.amax(1) - by_block.amin(1)).amax(0).tolist()
     shape = tuple(2 * math.ceil(extent + 1) if extent else 1 for extent in extents)
-    steps = 2 * math.pi * Array(shape).indices(places) / places.new_tensor(shape)
+    grid_indices = Array(shape).indices(like=places)  # (N, D): the integer index of each point
+    steps = 2 * math.pi * grid_indices / places.new_tensor(shape)
     return torch.remainder(steps + math.pi, 2 * math.pi) - math.pi, shape
 
 
@@ -74,7 +75,7 @@ def shift_search(
     # In the strongest beam of each link, the remainder is correlated with each shift's prediction.
     residual = (y - settings.diagonals().channel(station, user))[..., 0, :1, :]
     # That correlation is Re[(station ∘ a)·(Σ_k conj(residual_k)·Θ_k)·(user ∘ conj(a))ᵀ], where ∘ is
-    # the elementwise product. Summing the settings first leaves one matrix for all N shifts.
+    # the elementwise product. `mixed` computes the sum over k, once for all N shifts.
     summed_settings = settings.mixed(residual.conj())
     reflected = summed_settings.rows(waves * station[..., :1, :], USER).squeeze(-2)  # (..., N, L)
     scores = pooled((reflected * waves.conj() * user[..., :1, :]).sum(-1).real)
@@ -122,7 +123,8 @@ def shift_step(
     descent = pooled((jacobian.conj() @ residual).real)  # the negative gradient
     power = pooled(kron.energy(fitted, 3)[..., None, None])
     # Along a dimension in which the shift does not change y, the Hessian holds only rounding
-    # errors. The ridge exceeds those, so that the step there is near zero.
+    # errors. The ridge's second term exceeds those, so that the step there is near zero. Its first
+    # term keeps the system solvable if `power` is zero.
     ridge = 1 + 100 * torch.finfo(power.dtype).eps * power * places.square().mean()
     step = torch.linalg.solve_ex(hessian + ridge * devices.eye(len(ramps), ridge), descent).result
     # `change` is the energy by which the step changes `fitted`, relative to its energy. The linear

@@ -27,7 +27,9 @@ _MOST_PATHS = 1000  # This limit keeps a damaged checkpoint from allocating huge
 
 
 class Site(nn.Module):
-    """The result of `fit_site`. It serves as `method=`, and `load_model` reads what `save` wrote.
+    """The result of `fit_site`, which learns a site from the measurements of several users.
+
+    It serves as the `method=` of `estimate_channel`, and `load_model` reads what `save` wrote.
 
     A shift of direction and a scale can pass between the station's link and the element gains
     without changing any channel, so only their product is physical.
@@ -46,10 +48,11 @@ class Site(nn.Module):
     """
 
     # (Q, D): each path's direction at the surface, in the near field its curvature, its direction
-    # at the station, and with a carrier its delay.
+    # at the station, and with a carrier its delay. A direction is the phase step in radians between
+    # neighbouring elements, along each dimension of the array.
     coordinates: Tensor
     gains: Tensor  # (Q, 2): each path's gain
-    gamma: Tensor  # (Q,): the prior variance of each path's gain
+    gamma: Tensor  # (Q,): the prior variance of each path's gain, in units of the noise variance
     elements: Tensor  # (L, 2): each element's gain
     error: Tensor  # (): the mean squared error with which the elements' gains were estimated
     # The next two buffers exist only with `states`, and the last two only with `rich`.
@@ -133,8 +136,8 @@ class Site(nn.Module):
     def station(self, like: Tensor) -> PathList:
         """Return the station's paths, in the precision and on the device of `like`."""
         # The buffers are in the order of `shapes` above, so the first three describe the paths.
-        # Each gets the four leading axes of the path layers' tensors, with size 1 so that it
-        # broadcasts.
+        # Each gets the path layers' leading axes (stations, users, hypotheses, subcarriers), with
+        # size 1 so that it broadcasts.
         values = (tensor.to(like.real) for tensor in self.buffers())
         coordinates, gains, gamma, *_ = (tensor[None, None, None, None] for tensor in values)
         return PathList(coordinates, torch.view_as_complex(gains), gamma)
