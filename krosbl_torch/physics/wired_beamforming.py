@@ -14,7 +14,8 @@ the elements, and G those of one block. The user has M antennas, the station has
 subcarriers. The numbers of steps and starts, and all thresholds, are empirical.
 
 `beamforming.quantise(values, levels)` rounds each value to the nearest of `levels` evenly spaced
-phases. With None for `levels`, it only sets the modulus to 1.
+phases. With None for `levels`, it only sets the modulus to 1. `beamforming.best_setting` is the
+search for an ordinary surface, which needs only the cascaded channel.
 """
 
 import math
@@ -43,7 +44,10 @@ _RANDOM_STARTS = 4
 _MAX_SMALL_SURFACE = 64
 # Loads are rejected as a resonance if coupling multiplies the energy of the waves that are incident
 # on the elements by more than this. H_ms has unit energy, so this is also a limit on that energy.
-_MAX_COUPLING_GAIN = 1e6
+_MAX_INCIDENT_ENERGY = 1e6
+# `_switch_elements` rejects a change as a resonance if the squared modulus of its factor t is at
+# least this.
+_MAX_SQUARED_FACTOR = 1e6
 # The damping of `_ascend` is multiplied by these: after a step that raises the power, after the
 # first step that fails to, and after each further failure.
 _DAMPING_AFTER_RISE = 0.9
@@ -51,8 +55,8 @@ _DAMPING_AFTER_FIRST_FAILURE = 1.5
 _DAMPING_AFTER_FURTHER_FAILURE = 3
 
 
-class _Channel(NamedTuple):
-    """The channel direct + Σ H_bs·Θ·H_ms, with a sum over T pairs of links.
+class _Uplink(NamedTuple):
+    """The parts of the channel direct + Σ H_bs·Θ·H_ms, with a sum over T pairs of links.
 
     T exceeds 1 for an estimate that is a weighted sum of several fits.
     """
@@ -89,48 +93,47 @@ def best_wired_setting(
     if not count:
         return H_bs.new_zeros(shape, dtype=dtype)
     S = None if wiring.coupling is None else wiring.coupling.to(H_bs.device, torch.complex128)
-    # This is a rough estimate of the bytes that the search takes for each observation.
+    # As a rough estimate for all starts and temporary tensors, allow 1024 bytes for each entry of
+    # the links and of Θ's blocks.
     bytes_each = 16 * 16 * 4 * L * (F * T * (B + H_ms.shape[-1]) + (G if S is None else L))
     require_memory(bytes_each / 2, f"the best setting of {L} elements", "use fewer elements")
     scaled = _at_unit_scale(H_bs, H_ms, direct)
-    step = chunk_size(bytes_each, H_bs.device)
-    chunks = (trees.take(scaled, slice(first, first + step)) for first in range(0, count, step))
+    size = chunk_size(bytes_each, H_bs.device)
+    chunks = (trees.take(scaled, slice(first, first + size)) for first in range(0, count, size))
     loads = [_uncoupled(chunk, G) if S is None else _coupled(chunk, S, G, bits) for chunk in chunks]
     return torch.cat(loads).reshape(shape).to(dtype)
 
 
-def _at_unit_scale(H_bs: Tensor, H_ms: Tensor, direct: Tensor | None) -> _Channel:
+def _at_unit_scale(H_bs: Tensor, H_ms: Tensor, direct: Tensor | None) -> _Uplink:
     """Scale the channel by a common factor, in double precision, so that no power underflows."""
     H_bs, H_bs_norm = kron.normalised(H_bs.to(torch.complex128), 4)
     H_ms, H_ms_norm = kron.normalised(H_ms.to(torch.complex128), 4)
     if direct is None:
         direct = H_bs.new_zeros(*H_bs.shape[:2], H_bs.shape[3], H_ms.shape[4])
     scale = (H_bs_norm * H_ms_norm).view(-1, 1, 1, 1)
-    return _Channel(H_bs, H_ms, direct.to(H_bs) / scale.where(scale > 0, 1))
+    return _Uplink(H_bs, H_ms, direct.to(H_bs) / scale.where(scale > 0, 1))
 
 
-def _uncoupled(links: _Channel, G: int) -> Tensor:
+def _uncoupled(uplink: _Uplink, G: int) -> Tensor:
     """Return the best blocks (n, L/G, G, G) of a surface without coupling."""
-    rows = torch.cat([links.H_bs.flatten(1, 3), links.H_ms.mT.flatten(1, 3)], 1)
+    rows = torch.cat([uplink.H_bs.flatten(1, 3), uplink.H_ms.mT.flatten(1, 3)], 1)
     E = rows.shape[1]
     if E >= G:
-        return _best_ascent(links, None, _starts(links, G))
+        return _best_ascent(uplink, None, _starts(uplink, G))
     # Within a group, the E rows of H_bs and H_msᵀ span at most E of the G dimensions. The search is
     # for an E×E block in that subspace, and the other dimensions do not affect the power.
     Q = torch.linalg.qr(rows.unflatten(2, (-1, G)).transpose(1, 2).mH, mode="complete").Q
     subspace, complement = Q.split([E, G - E], 3)
     H_bs, H_ms = (
         torch.einsum("nftebi,nbij->nftebj", H.unflatten(4, (-1, G)), subspace).flatten(4)
-        for H in (links.H_bs, links.H_ms.mT)
+        for H in (uplink.H_bs, uplink.H_ms.mT)
     )
-    reduced = _Channel(H_bs, H_ms.mT, links.direct)
-    return (
-        subspace @ _best_ascent(reduced, None, _starts(reduced, E)) @ subspace.mT
-        + complement @ complement.mT
-    )
+    reduced = _Uplink(H_bs, H_ms.mT, uplink.direct)
+    reduced_loads = _best_ascent(reduced, None, _starts(reduced, E))
+    return subspace @ reduced_loads @ subspace.mT + complement @ complement.mT
 
 
-def _coupled(links: _Channel, S: Tensor, G: int, bits: int | None) -> Tensor:
+def _coupled(uplink: _Uplink, S: Tensor, G: int, bits: int | None) -> Tensor:
     """Return the best loads (n, L/G, G, G) under coupling.
 
     The starts are the best loads without coupling, multiplied by several common phases. Under
@@ -138,7 +141,9 @@ def _coupled(links: _Channel, S: Tensor, G: int, bits: int | None) -> Tensor:
     random starts. With `bits`, G is 1 and the phases are multiples of 2π/2^bits.
     """
     L = len(S)
-    uncoupled_loads = _uncoupled(links, G) if G > 1 else _best_phases(links, None)[..., None, None]
+    uncoupled_loads = (
+        _uncoupled(uplink, G) if G > 1 else _best_phases(uplink, None)[..., None, None]
+    )
     phase_count = 8 if L <= _MAX_SMALL_SURFACE else 4
     common_phases = phasor(2 * math.pi / phase_count * torch.arange(phase_count).to(S.real))
     starts = uncoupled_loads.unsqueeze(1) * common_phases.view(-1, 1, 1, 1)
@@ -146,7 +151,7 @@ def _coupled(links: _Channel, S: Tensor, G: int, bits: int | None) -> Tensor:
         noise = _noise(S, 2 * _RANDOM_STARTS, L // G, G, G)
         random_starts = _nearest_lossless(noise).expand(len(uncoupled_loads), -1, -1, -1, -1)
         starts = torch.cat([starts, random_starts], 1)
-    loads = _best_ascent(links, S, starts)
+    loads = _best_ascent(uplink, S, starts)
     if (levels := beamforming.levels_of(bits)) is None:  # `levels` is 2^bits.
         return loads
 
@@ -155,25 +160,25 @@ def _coupled(links: _Channel, S: Tensor, G: int, bits: int | None) -> Tensor:
     # The continuous result is rounded at several common phases, which span one quantisation step.
     offsets = phasor((common_phases.angle() / levels).unsqueeze(1))
     continuous = loads.flatten(1).unsqueeze(1) * offsets
-    candidates = [continuous, _best_phases(links, bits).unsqueeze(1), starts.flatten(2)]
+    candidates = [continuous, _best_phases(uplink, bits).unsqueeze(1), starts.flatten(2)]
     phases = beamforming.quantise(torch.cat(candidates, 1), levels)
     if L > _MAX_SMALL_SURFACE:
         # `_switch_elements` is slow on a large surface, so it gets only the two best candidates.
-        power, _ = _power_and_gradient(links, S, phases[..., None, None])
+        power, _ = _power_and_gradient(uplink, S, phases[..., None, None])
         phases = _best_starts(phases, power, 2)
-    phases = _switch_elements(links, S, phases, levels)[..., None, None]
-    power, _ = _power_and_gradient(links, S, phases)
+    phases = _switch_elements(uplink, S, phases, levels)[..., None, None]
+    power, _ = _power_and_gradient(uplink, S, phases)
     return _best_starts(phases, power, 1)[:, 0]
 
 
-def _best_phases(links: _Channel, bits: int | None) -> Tensor:
+def _best_phases(uplink: _Uplink, bits: int | None) -> Tensor:
     """Return the best setting (n, L) of a diagonal surface without coupling."""
-    pairs = zip(links.H_bs.unbind(2), links.H_ms.unbind(2), strict=True)
-    cascaded = torch.stack([link.cascade(*pair) for pair in pairs]).sum(0)
-    return beamforming.best_setting(cascaded, links.direct, bits)
+    pairs = zip(uplink.H_bs.unbind(2), uplink.H_ms.unbind(2), strict=True)
+    cascaded = torch.stack([link.cascade(*pair) for pair in pairs]).sum(0)  # (n, F, M·B, L)
+    return beamforming.best_setting(cascaded, uplink.direct, bits)
 
 
-def _starts(links: _Channel, G: int) -> Tensor:
+def _starts(uplink: _Uplink, G: int) -> Tensor:
     """Return the starting loads for a surface without coupling.
 
     Each start maximises Re⟨C, H_bs·Φ·H_ms⟩ for one guess C (n, F, B, M) of the best channel. The
@@ -183,25 +188,24 @@ def _starts(links: _Channel, G: int) -> Tensor:
     With one antenna at each end and one subcarrier, the second start is the exact optimum. If there
     is no direct path, every nonzero guess gives the optimum.
     """
-    theta = _best_phases(links, None).view(len(links.direct), 1, 1, 1, -1)
-    diagonal_channel = links.direct + ((links.H_bs * theta) @ links.H_ms).sum(2)
-    noise = _noise(diagonal_channel, _RANDOM_STARTS, *diagonal_channel.shape[1:]).expand(
-        len(theta), -1, -1, -1, -1
-    )
-    guesses = torch.cat([diagonal_channel.unsqueeze(1), links.direct.unsqueeze(1), noise], 1)
-    gradient = _gradient(links.H_bs.unsqueeze(1), guesses, links.H_ms.unsqueeze(1), G)
+    theta = _best_phases(uplink, None).view(len(uplink.direct), 1, 1, 1, -1)
+    diagonal_channel = uplink.direct + ((uplink.H_bs * theta) @ uplink.H_ms).sum(2)
+    noise = _noise(diagonal_channel, _RANDOM_STARTS, *diagonal_channel.shape[1:])
+    noise = noise.expand(len(theta), -1, -1, -1, -1)
+    guesses = torch.cat([diagonal_channel.unsqueeze(1), uplink.direct.unsqueeze(1), noise], 1)
+    gradient = _gradient(uplink.H_bs.unsqueeze(1), guesses, uplink.H_ms.unsqueeze(1), G)
     return _nearest_lossless(gradient)
 
 
-def _best_ascent(links: _Channel, S: Tensor | None, starts: Tensor) -> Tensor:
+def _best_ascent(uplink: _Uplink, S: Tensor | None, starts: Tensor) -> Tensor:
     """Return the best loads (n, L/G, G, G) that an ascent from these starts finds."""
     is_costly = S is not None and len(S) > _MAX_SMALL_SURFACE
-    loads, power = _ascend(links, S, starts, _TRIAL_STEPS * (1 if is_costly else 3))
-    best_loads, _ = _ascend(links, S, _best_starts(loads, power, 1), _FINAL_STEPS)
+    loads, power = _ascend(uplink, S, starts, _TRIAL_STEPS * (1 if is_costly else 3))
+    best_loads, _ = _ascend(uplink, S, _best_starts(loads, power, 1), _FINAL_STEPS)
     return best_loads[:, 0]
 
 
-def _ascend(links: _Channel, S: Tensor | None, loads: Tensor, steps: int) -> tuple[Tensor, Tensor]:
+def _ascend(uplink: _Uplink, S: Tensor | None, loads: Tensor, steps: int) -> tuple[Tensor, Tensor]:
     """Take at most `steps` steps of ascent. Return the loads and their power (n, starts).
 
     Without coupling the power is convex in the loads, so a step to the projection of the gradient
@@ -209,7 +213,7 @@ def _ascend(links: _Channel, S: Tensor | None, loads: Tensor, steps: int) -> tup
     loads shortens it. While the power rises, a fraction of the previous step is added too, as in
     the heavy-ball method.
     """
-    power, gradient = _power_and_gradient(links, S, loads)
+    power, gradient = _power_and_gradient(uplink, S, loads)
     damping = torch.full_like(power, 0.0 if S is None else 1.0)
     previous_loads = loads
     streak = torch.zeros_like(power)  # the number of successive steps that have raised the power
@@ -219,7 +223,7 @@ def _ascend(links: _Channel, S: Tensor | None, loads: Tensor, steps: int) -> tup
         momentum = _with_block_axes(streak / (streak + 3))  # as in Nesterov's method
         extrapolated = loads + momentum * (loads - previous_loads)
         trial = _nearest_lossless(unit_gradient + _with_block_axes(damping) * extrapolated)
-        new_power, new_gradient = _power_and_gradient(links, S, trial)
+        new_power, new_gradient = _power_and_gradient(uplink, S, trial)
         rises = new_power > power
         is_settled = (new_power - power).abs() <= _MIN_RELATIVE_RISE * power
         previous_loads = loads
@@ -236,15 +240,15 @@ def _ascend(links: _Channel, S: Tensor | None, loads: Tensor, steps: int) -> tup
     return loads, power
 
 
-def _power_and_gradient(links: _Channel, S: Tensor | None, loads: Tensor) -> tuple[Tensor, Tensor]:
+def _power_and_gradient(uplink: _Uplink, S: Tensor | None, loads: Tensor) -> tuple[Tensor, Tensor]:
     """Return the power (n, starts) under the loads, and its gradient with respect to conj(Φ).
 
     With W = (I − Φ·S)⁻¹, a change dΦ changes Θ by W·dΦ·(I + S·Θ). The gradient is therefore that of
     a surface without coupling, whose links are H_bs·W and the incident waves (I + S·Θ)·H_ms. It has
-    the axes of the loads. Loads beyond `_MAX_COUPLING_GAIN` get the power −1 and a gradient of
-    zero.
+    the axes of the loads. If the incident waves exceed `_MAX_INCIDENT_ENERGY`, the power is −1 and
+    the gradient is zero.
     """
-    H_bs, H_ms, direct = (tensor.unsqueeze(1) for tensor in links)  # an axis for the starts
+    H_bs, H_ms, direct = (tensor.unsqueeze(1) for tensor in uplink)  # an axis for the starts
     F, T, B = H_bs.shape[2:5]
     M = H_ms.shape[-1]
     # The waves (n, starts or 1, L, F·T·M) that arrive at the elements, and those that leave them.
@@ -257,7 +261,7 @@ def _power_and_gradient(links: _Channel, S: Tensor | None, loads: Tensor) -> tup
         incident = incident + S @ reflected
         outgoing = torch.linalg.lu_solve(*factors, H_bs.flatten(2, 4).mH, adjoint=True).mH
         outgoing = outgoing.unflatten(2, (F, T, B))
-    is_regular = kron.energy(incident, 2) <= _MAX_COUPLING_GAIN
+    is_regular = kron.energy(incident, 2) <= _MAX_INCIDENT_ENERGY
     reflected, incident = (
         waves.unflatten(3, (F, T, M)).movedim(2, 4) for waves in (reflected, incident)
     )
@@ -300,7 +304,7 @@ def _nearest_lossless(blocks: Tensor) -> Tensor:
     return U @ U.mT
 
 
-def _switch_elements(links: _Channel, S: Tensor, phases: Tensor, levels: int) -> Tensor:
+def _switch_elements(uplink: _Uplink, S: Tensor, phases: Tensor, levels: int) -> Tensor:
     """Improve quantised, coupled loads (n, starts, L) by changing one element at a time.
 
     Each load takes one of `levels` phases. By the Sherman-Morrison formula, adding δ to load l adds
@@ -308,7 +312,7 @@ def _switch_elements(links: _Channel, S: Tensor, phases: Tensor, levels: int) ->
     (I + S·Θ)·H_ms, and t = δ/(1 − δ·C[l, l]). Each step makes the change that adds the most power,
     and then updates u, v and C.
     """
-    H_bs, H_ms, direct = (tensor.unsqueeze(1) for tensor in links)
+    H_bs, H_ms, direct = (tensor.unsqueeze(1) for tensor in uplink)
     W = torch.linalg.inv_ex(_feedback(phases[..., None, None], S)).inverse.nan_to_num(0, 0, 0)
     C = S @ W
     reflected = (W * phases.unsqueeze(2))[:, :, None, None] @ H_ms
@@ -332,12 +336,10 @@ def _switch_elements(links: _Channel, S: Tensor, phases: Tensor, levels: int) ->
         change = phases.unsqueeze(3) * (rotations - 1)
         t = change / (1 - change * C.diagonal(dim1=2, dim2=3).unsqueeze(3))
         power_gains = 2 * (t * slope.unsqueeze(3)).real + kron.abs2(t) * curvature.unsqueeze(3)
-        best_gain, choice = (
-            power_gains.where(kron.abs2(t) < _MAX_COUPLING_GAIN, 0).flatten(2).max(2, keepdim=True)
-        )
-        if not (
-            rises := best_gain > _MIN_RELATIVE_RISE * kron.energy(channel, 3).unsqueeze(2)
-        ).any():
+        power_gains = power_gains.where(kron.abs2(t) < _MAX_SQUARED_FACTOR, 0)
+        best_gain, choice = power_gains.flatten(2).max(2, keepdim=True)
+        rises = best_gain > _MIN_RELATIVE_RISE * kron.energy(channel, 3).unsqueeze(2)
+        if not rises.any():
             break
         t, change = (tensor.flatten(2).gather(2, choice).where(rises, 0) for tensor in (t, change))
         element = choice // len(rotations)

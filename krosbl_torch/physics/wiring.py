@@ -17,7 +17,7 @@ from krosbl_torch.core.errors import KroSBLError, require, require_memory
 
 MATRICES = "matrices"  # the value of `theta_as` for settings that are given as blocks
 # A setting counts as singular if the norm of Θ exceeds this empirical multiple of the norm of Φ.
-_MAX_COUPLING_GAIN = 1e5
+_MAX_NORM_RATIO = 1e5
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,14 +28,13 @@ class Wiring:
     With the scattering matrix S between the elements, Θ = (I − Φ·S)⁻¹·Φ, which is a full matrix.
     """
 
-    group_size: int | None = (
-        None  # G if a setting is given as blocks (L, G), and None if it is (L,)
-    )
+    # This is G if a setting is given as blocks (L, G), and None if it is given as (L,).
+    group_size: int | None = None
     coupling: Tensor | None = None  # S (L, L): the elements' scattering parameters
 
     @property
     def is_diagonal(self) -> bool:
-        """Whether Θ is diagonal, so that the cascaded channel alone describes the link."""
+        """Whether Θ is diagonal, so that Y is linear in the cascaded channel."""
         return self.coupling is None and self.group_size in (None, 1)
 
     def entries(self, loads: Tensor) -> Tensor:
@@ -94,7 +93,7 @@ def _require_regular(matrices: Tensor, loads: Tensor, K: int) -> None:
 
     m counts the settings of all observations, with K consecutive ones for each observation.
     """
-    is_regular = kron.energy(matrices) <= _MAX_COUPLING_GAIN**2 * kron.energy(loads)
+    is_regular = kron.energy(matrices) <= _MAX_NORM_RATIO**2 * kron.energy(loads)
     if not is_regular.all():
         setting = int((~is_regular).nonzero()[0]) % K
         raise KroSBLError(
