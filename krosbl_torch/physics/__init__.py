@@ -28,9 +28,11 @@ Terms:
 
 - A variable `measurement` is a whole `Measurement`. It has the received signal `Y` (n, F, K, R,
   K_P), `X` (n', M, K_P), `Theta` (n', L·G, K), `noise_var` (n,) or None, and `group_size`, which is
-  G. `station` is H_bs if the caller knows it. `arrays` holds the three arrays `irs`, `ms` and `bs`,
-  and an array's `size` is its number of elements. `assuming(...)` returns a copy with other
-  `options`.
+  G. `arrays` holds the three arrays `irs`, `ms` and `bs`, and an array's `size` is its number of
+  elements. `assuming(...)` returns a copy with other `options`.
+- These fields of a measurement are None if they do not apply: `combiner` W, `frequencies` (F,),
+  `weights` (n', K), `times` (n', K_I) at which a moving user's settings were sent, `station`, which
+  is H_bs if the caller knows it, and `schedule`.
 - A sensing matrix takes a channel along one array to the measurements. It is Thetaᵀ at the surface,
   Xᵀ at the user and W at the station.
 - A schedule gives each setting its own pilots and combiner: `schedule.X` (n', K, M, K_P) and
@@ -52,9 +54,14 @@ Helpers from `core` that most files use:
 - `kron.normalised(x, axes, energy=1)` scales x to that energy over its last `axes` axes. It returns
   the scaled x and the divisor.
 - `kron.widen(x)` is x in double precision, and `kron.divide(a, b)` is a/b with 0/0 = 0.
+- `kron.trace(x)` is the real part of each matrix's trace.
+- `devices.eye(size, like)` is an identity matrix, and `constant(numbers, like)` a cached tensor.
+- `as_tensor(name, value, device)` converts a caller's array to a tensor on `device`. It returns a
+  tensor unchanged. `name` is for error messages.
 - `trees.each(f, tree)` applies f to each tensor in a nested tuple, and leaves None as it is.
   `trees.take(tree, rows)` selects observations from each tensor.
 - `require(condition, message)` and the functions `require_…` raise `KroSBLError` if a check fails.
+  Their argument `axes`, if any, counts the last axes that belong to one observation.
 - `is_differentiated(tensors)` tells whether a derivative is being taken through any of them.
 - `chunk_size(bytes_each, device)` is the number of observations to process at once.
 

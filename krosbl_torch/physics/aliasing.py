@@ -56,9 +56,8 @@ def aliasing(measurement: Measurement, snr: Tensor | None = None) -> Tensor:
     that remains at any SNR.
     """
     limits = _MAX_SNR_AT_SURFACE, _MAX_SNR_AT_ANTENNAS, _MAX_SNR_AT_ANTENNAS
-    max_snr = (
-        constant(limits, measurement.Y, torch.float64).unsqueeze(1).expand(-1, len(measurement))
-    )
+    max_snr = constant(limits, measurement.Y, torch.float64)
+    max_snr = max_snr.unsqueeze(1).expand(-1, len(measurement))
     path_snr = max_snr if snr is None else max_snr.minimum(snr / _TYPICAL_PATHS)  # (3, n)
 
     def of_array(array: Array, sensing: Tensor, snr: Tensor) -> Tensor:
@@ -80,8 +79,7 @@ def aliasing(measurement: Measurement, snr: Tensor | None = None) -> Tensor:
         if len(array.panels) > 1:
             by_panel = sensing.split([panel.size for panel in array.panels], 2)
             errors = torch.stack([*map(partial(of_panel, snr=snr), array.panels, by_panel)])
-            # Weight each panel by the energy of its sensing matrix, which a known H_bs can make
-            # zero.
+            # Weight each panel by its sensing matrix's energy, which a known H_bs can make zero.
             energies = torch.stack([kron.energy(kron.widen(matrix)) for matrix in by_panel])
             return kron.divide((errors * energies).sum(0), energies.sum(0))
         return of_panel(array, sensing, snr)
@@ -95,8 +93,9 @@ def aliasing(measurement: Measurement, snr: Tensor | None = None) -> Tensor:
         chunks = zip(sensing.split(size), snr.split(size), strict=True)
         return torch.cat([aliasing_error(array, *chunk) for chunk in chunks])
 
-    # The matrices at the IRS, the MS and the BS. The first is Thetaᵀ, or the rows of all H_bs·Θ_k
-    # if H_bs is known. A band has a fourth matrix, which is not used.
+    # These are the sensing matrices (n', K, Q). The one at the IRS is Thetaᵀ, or the rows of all
+    # H_bs·Θ_k if H_bs is known. `measurement.sensing[1:]` adds Xᵀ, and the combiner or the
+    # identity. Over a band it adds a fourth matrix, which is not used.
     sensing = measurement.surface_sensing, *measurement.sensing[1:]
     if measurement.schedule is not None:
         # Two directions are aliases only if they are so under all settings, so stack the settings.
@@ -121,21 +120,21 @@ def aliasing_error(array: Array, sensing: Tensor, snr: Tensor) -> Tensor:
     # to the grid's directions, unlike to a typical direction.
     half_step = phasor(array.indices(sensing) @ constant([math.pi / n for n in grid], sensing.real))
     unit_sensing = kron.unit(kron.widen(sensing).flatten(1)).view(sensing.shape).to(torch.complex64)
-    # (n, N, K): the measurements that a path from each of the grid's N directions would give.
+    # (n', N, K): the measurements that a path from each of the grid's N directions would give.
     sensed = grid_responses.seen_through(unit_sensing * half_step.to(unit_sensing)).mT
     # The probes are the grid indices of the directions that are tested as the true one.
     fractions = torch.arange(_TEST_DIRECTIONS, device=sensed.device) * GOLDEN % 1
     probes = (fractions * grid_responses.size).long()
 
-    probe_responses = phasor(
-        -_grid_phase_steps(grid, unit_sensing)[probes] @ array.indices(unit_sensing).T
-    )
+    probe_steps = _grid_phase_steps(grid, unit_sensing)[probes]
+    probe_responses = phasor(-probe_steps @ array.indices(unit_sensing).T)  # (probes, Q)
+    # This is |aᴴb|² for the array's own responses a to each probe and b to each grid direction.
     squared_overlap = kron.abs2(grid_responses.seen_through(probe_responses.conj()))
     # (probes, N): whether a direction of the grid lies outside the probe's main lobe.
     distinct = squared_overlap < MAIN_LOBE * array.size**2
     power = kron.abs2(sensed).sum(2)
     unit_sensed = kron.unit(sensed)
-    # (n, probes): each probe's largest squared coherence with a direction outside its main lobe.
+    # (n', probes): each probe's largest squared coherence with a direction outside its main lobe.
     coherence = (kron.abs2(unit_sensed[:, probes].conj() @ unit_sensed.mT) * distinct).amax(2)
     # The power that is sensed from each probe, divided by the mean over all directions.
     relative_power = kron.divide(power[:, probes], power.mean(1, keepdim=True))
@@ -176,7 +175,8 @@ def plane_waves(array: Array, like: Tensor) -> Basis | _PlaneWaves:
 
 def _grid_phase_steps(grid: Sequence[int], like: Tensor) -> Tensor:
     """Return the phase (N, D) between neighbouring elements at each grid point, from −π to π."""
-    cycles = Array(tuple(grid)).indices(like) / constant(grid, like.real)
+    grid_indices = Array(tuple(grid)).indices(like)  # The points are numbered as a lattice's are.
+    cycles = grid_indices / constant(grid, like.real)
     return 2 * math.pi * (cycles - cycles.round())
 
 
@@ -194,7 +194,8 @@ def twin_error(Theta: Tensor, h: Tensor, mirrors: Tensor, conjugate: bool) -> Te
 
     The shift always counts, since a carrier frequency offset can supply its phases. The other three
     are called mirrors. They count only where `mirrors` (n,) is True, which says that each setting
-    has an unknown phase of its own. The plain conjugation is left out unless `conjugate` is True.
+    has an unknown phase of its own. The plain conjugation counts only if `conjugate` is True. It is
+    False for a Y without phases, where a warning reports the conjugate twin instead.
     """
     # One linear phase across the elements stands for all shifts of the directions.
     ramp = phasor(2 * math.pi * GOLDEN * torch.ones_like(h[0].real).cumsum(0))
@@ -205,8 +206,9 @@ def twin_error(Theta: Tensor, h: Tensor, mirrors: Tensor, conjugate: bool) -> Te
         is_hidden = change_under_symmetry(symmetry, Theta.mT).mean(1) < HIDDEN
         by_symmetry.append(change_under_symmetry(symmetry, h) * is_hidden)
     errors = torch.stack(by_symmetry)
+    of_shift = errors[0]
     of_mirrors = errors[1:4] if conjugate else errors[1:3]
-    return errors[0].maximum(mirrors * of_mirrors.amax(0))
+    return of_shift.maximum(mirrors * of_mirrors.amax(0))
 
 
 def change_under_symmetry(symmetry: Callable[[Tensor], Tensor], vectors: Tensor) -> Tensor:

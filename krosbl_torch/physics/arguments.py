@@ -192,13 +192,12 @@ def checked_measurement(
         R_of_Y = Y.shape[-2]
         R, B = combiner.shape
         require(R_of_Y == R, f"combiner (R, B) has R = {R}, {Y_has} {R_of_Y}")
-        # Make the combiner's rows orthonormal, and transform Y to match, so that its noise is
-        # white.
+        # Make the combiner's rows orthonormal. Y is transformed to match, so its noise is white.
         Y, combiner = projections.whiten(Y.to(dtype), combiner)
     if H_bs is not None:
         require(
             H_bs.shape[-2:] == (B, L),
-            f"H_bs (..., B, L) is {tuple(H_bs.shape[-2:])}, but the pilots have (B, L) = {(B, L)}",
+            f"H_bs (..., B, L) is {tuple(H_bs.shape[-2:])}, but the data has (B, L) = {(B, L)}",
         )
 
     # Check the options, and assemble the measurement.
@@ -206,9 +205,9 @@ def checked_measurement(
     require(batch or not shared_link, "shared_link needs a batch axis that counts the users")
     Y = flatten_batch(Y, batch, len(Y_axes))
     options = Options(
-        _check_switch("direct", direct),
-        _check_switch("near_field", near_field),
-        _check_drift(drift, y_as, Y.shape[1:]),
+        direct=_check_switch("direct", direct),
+        near_field=_check_switch("near_field", near_field),
+        drift=_check_drift(drift, y_as, Y.shape[1:]),
         # This is True if Theta seems to hold bits, state numbers or angles, and not coefficients.
         looks_coded=theta_as is None and codes.looks_coded(Theta),
     )
@@ -231,7 +230,8 @@ def checked_measurement(
         Arrays.matching((L, M, B), shapes, spacing),
         combiner=combiner,
         frequencies=frequencies,
-        # If H_bs is known, estimating the users together gains nothing.
+        # This many consecutive observations share H_bs. If it is known, estimating them together
+        # gains nothing.
         users=max(batch[-1], 1) if shared_link and H_bs is None else 1,
         weights=None if weights is None else _flat_or_shared(weights, batch, 1),
         options=options,
@@ -306,14 +306,14 @@ def _check_wiring(Theta: Tensor, theta_as: str | None, mutual_coupling: Any) -> 
     Theta is (..., L, G, K_I) if `theta_as` is "matrices". Otherwise it is (..., L, K_I), and G is
     None. S is None without `mutual_coupling`.
     """
-    L, group = Theta.shape[-3:-1] if theta_as == MATRICES else (Theta.shape[-2], None)
+    L, G = Theta.shape[-3:-1] if theta_as == MATRICES else (Theta.shape[-2], None)
     require(
-        L % (group or 1) == 0,
+        L % (G or 1) == 0,
         f'with theta_as="matrices", Theta (..., L, G, K_I) needs L to be a multiple of the size G '
-        f"of a group, but has L = {L} and G = {group}",
+        f"of a group, but has L = {L} and G = {G}",
     )
     S = None if mutual_coupling is None else check_coupling(mutual_coupling, L, Theta.device)
-    return Wiring(group, S)
+    return Wiring(G, S)
 
 
 def _warn_of_matrices(Theta: Tensor, batches: Mapping[str, torch.Size]) -> None:
@@ -343,8 +343,11 @@ def _check_station(H_bs: Any, Y: Tensor, has_band: bool) -> Tensor:
             f"H_bs (..., F, B, L) has F = {H_bs.shape[-3]}, but Y has {Y.shape[-4]}",
         )
     else:
-        # Warn if the last batch axis of H_bs has the size F, and that of Y has another size.
-        if has_band and H_bs.shape[-3:-2] == Y.shape[-4:-3] != Y.shape[-5:-4] and Y.shape[-4] > 1:
+        # Warn if the last batch axis of H_bs has the size F, and that of Y has another size. The
+        # sizes are slices, which are empty if there is no such axis.
+        last_batch_of_H_bs, last_batch_of_Y = H_bs.shape[-3:-2], Y.shape[-5:-4]
+        band_size = Y.shape[-4:-3]
+        if has_band and last_batch_of_H_bs == band_size != last_batch_of_Y and Y.shape[-4] > 1:
             warn(
                 f"H_bs {tuple(H_bs.shape)} is read as a batch of {Y.shape[-4]} links. If that axis "
                 f"counts the subcarriers, give H_bs {Y.ndim - 1} axes, with leading ones of size 1"
@@ -377,11 +380,9 @@ def _without_conflicts(measurement: Measurement) -> Measurement:
             f"{'drift or y_as' if option == 'drift' else option} cannot be combined with "
             f"{' or '.join(names)}",
         )
-    return (
-        measurement.assuming(near_field=False)
-        if conflicts(measurement, "near_field")
-        else measurement
-    )
+    if conflicts(measurement, "near_field"):
+        return measurement.assuming(near_field=False)
+    return measurement
 
 
 def conflicts(measurement: Measurement, option: str) -> list[str]:
@@ -522,7 +523,7 @@ def _check_y_values(Y: Tensor, weights: Tensor | None, y_as: str | None, axes: i
     Powers and decibels, as `y_as` declares them, are converted to amplitudes. Settings whose weight
     (..., K_I) is zero are set to zero, so they may hold NaN.
     """
-    require_eager()
+    require_eager()  # This refuses tracing and `torch.func`, since the checks branch on values.
     if y_as is not None:
         require_choice("y_as", y_as, SCALES)
         Y = Y.to(working_dtype(Y, Y.is_complex()))
@@ -558,6 +559,7 @@ def _check_drift(drift: str | None, y_as: str | None, shape: torch.Size) -> str 
     if drift is not None:
         require_choice("drift", drift, DRIFTS)
     values_per_setting = shape.numel() // shape[-3]
+    # With one value of Y for each setting, a free gain for each setting would fit any Y exactly.
     require(
         drift != "gain" or values_per_setting > 1,
         'drift="gain" would explain any pilots that have one number for each setting: use more '

@@ -22,7 +22,8 @@ from krosbl_torch.core.errors import brief, require, require_count, require_rang
 # The number of elements of a linear array, or (rows, columns) of a planar one.
 Shape = int | Sequence[int]
 # These multiply the cosines of the IRS, the MS and the BS. The MS transmits, so its response enters
-# the channel conjugated, which is the same as negating its cosines.
+# the channel conjugated, which is the same as negating its cosines. The cosines of the IRS are
+# those of a path's arrival minus those of its departure.
 SIGNS = (1, -1, 1)
 Spacing = float | Sequence[float | Sequence[float]]  # for all arrays, or for the IRS, MS and BS
 _MIN_SPACING = 1e-3  # A spacing of fewer wavelengths than this is refused as a mistake.

@@ -65,8 +65,7 @@ def averaged(measurement: Measurement) -> tuple[Measurement, float]:
         return (scale * spread).to(values.dtype)
 
     noise_ratio = new_K / K
-    # `noise_upper_bound` (n,) is an upper bound on the noise variance. Either of the two may be
-    # None.
+    # Scale the noise variance (n,) and the upper bound (n,) on it. Each may be None.
     variances = measurement.noise_var, measurement.options.noise_upper_bound
     noise_var, noise_upper_bound = trees.each(lambda variance: noise_ratio * variance, variances)
     # `projected` applies `project` to the settings of both Y and Theta.

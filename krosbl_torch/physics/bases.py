@@ -26,7 +26,8 @@ Grid = int | str | Sequence[Shape]
 
 PAPER_GRID = 18  # The paper's simulations use this many grid points for each array.
 OVERSAMPLING = 4  # A "fine" grid has this empirical number of points for each element.
-DELAY_OVERSAMPLING = 2  # The grid has this empirical number of points for each resolvable delay.
+# The grid of delays has this empirical number of points for each resolvable delay.
+DELAY_OVERSAMPLING = 2
 # The smallest gap between subcarriers sets the range of delays, and so the size of their grid. To
 # limit that size, the gap counts as at least the mean gap divided by this.
 _MAX_GAP_RATIO = 4
@@ -159,9 +160,10 @@ def written_out(bases: Sequence[AnyBasis], like: Tensor) -> list[Tensor]:
 class Bases(NamedTuple):
     """The paper's A1, A2 and A3, with the paper's signs and scales.
 
-    A2 and A3 hold unit-norm steering vectors. A2 is conjugated because the MS transmits. A column
-    of A1 is the elementwise product of two unit-norm steering vectors, for the arrival and the
-    departure at the surface, and so has the scale 1/L.
+    A2 and A3 hold unit-norm steering vectors. A2 is conjugated because the MS transmits. Column n
+    of A1 is the elementwise product of two unit-norm steering vectors at the surface: that of an
+    arrival from grid point 0, and the conjugate of that of a departure to grid point n. So A1 is
+    conjugated, is not centred, and has the scale 1/L.
     """
 
     irs: Basis

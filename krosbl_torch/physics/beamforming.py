@@ -1,8 +1,8 @@
 """The surface setting θ (L,) that maximises the received power ‖d + Cθ‖².
 
 C (rows, L) is the cascaded channel of the L elements, and d (rows,) is the direct path. They have a
-row for each subcarrier and each of the M·B pairs of antennas. The problem is
-NP-hard, so a local ascent runs from several starts and the best result is kept.
+row for each subcarrier and each of the M·B pairs of antennas. The problem is NP-hard, so a local
+ascent runs from several starts and the best result is kept.
 
 `most_informative` solves another problem: it chooses the settings under which to measure next.
 """
@@ -54,9 +54,8 @@ def best_setting(
     if not len(C):  # An empty batch gets an empty result (0, L).
         return C.sum(1)
     # Allow 16 bytes for each entry of C, and of about four copies of all trial settings.
-    size = chunk_size(
-        16 * C.shape[2] * (C.shape[1] + 4 * _SINGULAR_STARTS * _COMMON_PHASES), C.device
-    )
+    bytes_each = 16 * C.shape[2] * (C.shape[1] + 4 * _SINGULAR_STARTS * _COMMON_PHASES)
+    size = chunk_size(bytes_each, C.device)
     choices = None if states is None else _choices(states, bits, C.device)
     levels = levels if choices is None else choices.actual
     chunks = zip(C.detach().split(size), d.detach().split(size), strict=True)
@@ -71,10 +70,10 @@ def best_setting(
 def most_informative(G: Tensor, starts: Tensor, bits: int | None, spread: Tensor) -> Tensor:
     """Choose, one by one, the next settings (n, L, count) that most reduce an estimate's error.
 
-    G (n, L, L) is the covariance of the channel's error e (L,) along the surface, divided by the
-    noise variance. Each setting θ approximately maximises θᵀGθ*, the variance that it measures. G
-    is then updated as if that setting had been sent. With `bits`, the phases are multiples of
-    2π/2^bits.
+    G (n, L, L) is here the covariance E[e·eᴴ] of the channel's error e (L,) along the surface,
+    divided by the noise variance. Each setting θ approximately maximises θᵀGθ*, the variance that
+    it measures. G is then updated as if that setting had been sent. With `bits`, the phases are
+    multiples of 2π/2^bits.
 
     The search for each setting is a power iteration, which begins at its row of the random phases
     `starts` (count, L). `spread` (n,), from 0 to 1, times that start is added to the result. This
@@ -140,6 +139,7 @@ def _choices(states: States, bits: int | None, device: torch.device) -> States |
         nominal = nominal / nominal.abs().max()
     else:
         nominal = phasor(2 * math.pi * torch.arange(2**bits).to(nominal.real) / 2**bits)
+    # `reflected` gives the actual value of each nominal one, and whether it knows all of them.
     actual, are_all_states = states.reflected(nominal)
     return States(nominal, actual) if are_all_states else None
 
@@ -213,9 +213,10 @@ def _switch_elements(C: Tensor, d: Tensor, theta: Tensor, levels: int | Tensor) 
     """
     column_energy = kron.abs2(C).sum(1).unsqueeze(2)
     for _ in range(ITERATIONS):
-        # As a function of one element's value a, the power is 2·Re(a*·correlation) +
-        # column_energy·|a|² + constant. `correlation` is that of the element's column of C with d +
-        # Cθ, less the element's own contribution.
+        # As a function of one element's value a, half the power is
+        #     Re(a*·correlation) + column_energy/2·|a|² + constant.
+        # `correlation` is that of the element's column of C with d + Cθ, less the element's own
+        # contribution.
         correlation = _adjoint(C, d + C @ theta) - column_energy * theta
         best_values = quantise(correlation, levels, column_energy / 2)
         moves = best_values - theta

@@ -40,9 +40,9 @@ def decode(Theta: Tensor, reading: str) -> Tensor:
     if reading == "states":
         highest = _highest_state(values)
         require(highest >= 0, 'theta_as="states" needs a Theta of whole numbers from 0 or 1')
-        # The number of states is a power of two, and their phases divide the circle evenly. They
-        # are taken to count from 1 if 0 is absent and the highest is such a power, and otherwise
-        # from 0. Their number is then the least power of two above the highest.
+        # The phases of the S states divide the circle evenly, and S is a power of two. If 0 is
+        # absent and `highest` is such a power, the states are numbered from 1 to S = `highest`.
+        # Otherwise they are numbered from 0, and S is the least power of two above `highest`.
         if values.min() >= 1 and highest > 1 and highest.bit_count() == 1:
             return phasor(2 * math.pi * ((values - 1) / highest))
         return phasor(2 * math.pi * (values / max(2, 2 ** highest.bit_length())))
@@ -78,8 +78,9 @@ def looks_coded(Theta: Tensor) -> bool:
     """Tell whether settings (n, L, K_I) are more likely a code than reflection coefficients.
 
     That needs a code among `likely_codes`. Real settings with negative values still count as
-    coefficients, unless all values are ±a for an angle a that `_is_right_angle` accepts. Settings
-    that switch on at most one element at a time count as coefficients too.
+    coefficients, unless all values are ±a for an angle a that `_is_right_angle` accepts, as with
+    the phases ±90°. Settings that switch on at most one element at a time count as coefficients
+    too.
     """
     if not likely_codes(Theta):
         return False

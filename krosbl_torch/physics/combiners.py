@@ -68,7 +68,7 @@ def whitened(measurement: Measurement, noise_cov: Tensor, dtype: torch.dtype) ->
     if not W.numel():  # The batch is empty, and each observation would have its own combiners.
         return measurement
     mean_var = noise_cov.diagonal().real.mean()  # Dividing by this avoids overflow and underflow.
-    # Both are multiplied by a matrix that leaves white noise of the variance mean_var·noise_var.
+    # Multiply Y and W by a matrix that leaves white noise of the variance mean_var·noise_var.
     Y, W = projections.whiten(Y, W, noise_cov / mean_var)
     rms_row_norm = kron.abs2(W).sum(-1).mean().sqrt()
     noise_scale = mean_var / rms_row_norm.double().square()
@@ -90,9 +90,8 @@ def signal_gain(measurement: Measurement, noise_var: Tensor) -> Tensor:
     the energy of noise with the variance `noise_var` (n,). The gain is 1 without a fixed whitening
     combiner, and for an observation whose energy nowhere exceeds that bound.
     """
-    if (
-        measurement.combiner is None or measurement.noise_scale is None
-    ):  # Only `whitened` sets the scale.
+    # Only `whitened` sets `noise_scale`.
+    if measurement.combiner is None or measurement.noise_scale is None:
         return torch.ones_like(noise_var)
     U, singular_values, _ = torch.linalg.svd(kron.widen(measurement.combiner), full_matrices=False)
     # (n, R, F·K·K_P): the received signal along each left singular vector.
@@ -112,8 +111,9 @@ def inverse(W: Tensor, error: Tensor) -> tuple[Tensor, Tensor]:
     NMSE is that at the antennas, within the row space of W: the squared bias plus the amplified
     error.
 
-    A singular value g is inverted as g / (g² + ridge), with ridge = error·max(1 − g², 0)². This is
-    the linear MMSE estimate for small g, and the exact pseudo-inverse for orthonormal rows.
+    A singular value g is inverted as g / (g² + ridge), with ridge = error·max(1 − g², 0)². This
+    ridge passes smoothly between two cases: the linear MMSE estimate for small g, and the exact
+    pseudo-inverse for orthonormal rows, where g = 1.
     """
     U, gains, Vh = torch.linalg.svd(kron.widen(W.detach()), full_matrices=False)
     powers = gains.square()

@@ -45,9 +45,8 @@ def completion(
     ratio_floor = (eps * energies.amax(-1, keepdim=True) + eps**2) / power.unsqueeze(-1)
     for _ in range(_ITERATIONS + 1):  # The last pass only computes the filters of the final γ.
         weighted = sensed * gamma.unsqueeze(-2)
-        filters = torch.linalg.solve_ex(
-            weighted @ sensed.mH + noise_cov, sensed
-        ).result  # C⁻¹·sensed
+        C = weighted @ sensed.mH + noise_cov
+        filters = torch.linalg.solve_ex(C, sensed).result  # C⁻¹·sensed
         s = (filters.conj() * sensed).real.sum(-2).abs()
         q = (filters.conj() * (covariance @ filters)).real.sum(-2).abs()
         gamma_of_filters = gamma

@@ -33,8 +33,8 @@ def despread(measurement: Measurement) -> Measurement:
     U, singular_values, Vh = torch.linalg.svd(unit_X.detach())
     # `inside` (n', K_P, M) spans the row space of X, and `outside` (n', K_P, K_P − M) its
     # complement. Vh gives the same two spans, but is not differentiable in X. So `inside` is
-    # computed from X itself, and Vh only supplies the directions that an X of deficient rank lacks.
-    # A squared singular value below `NEGLIGIBLE_POWER` (1e-10) counts as zero.
+    # computed from Xᴴ·U = V·Σ, and Vh only supplies the directions that an X of deficient rank
+    # lacks. A squared singular value below `NEGLIGIBLE_POWER` (1e-10) counts as zero.
     lacking = Vh[:, :M].mH * (singular_values.square() < NEGLIGIBLE_POWER).unsqueeze(1)
     inside = torch.linalg.qr(unit_X.mH @ U + lacking).Q
     null_vectors = Vh[:, M:].mH

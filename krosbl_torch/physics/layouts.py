@@ -83,6 +83,7 @@ class Layout(Array):
         Along a periodic dimension, the steps are first wrapped to the range from −π to π.
         """
         periodic = steps.new_tensor(self.whole_indices, dtype=torch.bool)
+        # `Array.cosines` wraps the steps, and divides them by `phase_steps`, which is 2π·pitch.
         return super().cosines(steps).where(periodic, steps / self.phase_steps(steps))
 
 

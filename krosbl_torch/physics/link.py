@@ -32,8 +32,9 @@ class Simulation(Extras, _Simulation):  # type: ignore[misc]
     """A batch of simulated channels, and the signal that was received over them.
 
     It unpacks to Y, X, Theta, noise_var and cascaded. The names in `extras` are further
-    attributes, which `Extras` keeps out of the tuple. Each is None if it is not simulated. With
-    groups of elements or mutual coupling, only `links` determines the channel.
+    attributes, which the mixin `Extras` keeps out of the tuple. Each is None if it is not
+    simulated. With groups of elements or mutual coupling, `cascaded` is still H_msᵀ ⊙ H_bs, but
+    `links` is needed to compute Y.
 
     A moving user's channel is constant within a frame, and changes from one frame to the next.
     """

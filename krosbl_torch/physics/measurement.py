@@ -14,7 +14,12 @@ the same combiner W (R, B) and the same pilots X (M, K_P), unless there is a `Sc
 the cascaded channel H_msᵀ ⊙ H_bs (M·B, L). With G > 1, the two links are needed to describe the
 channel.
 
-The package's `__init__.py` defines the letters of the axes.
+There are two kinds of group. `group_size` counts the G elements of a block. `grouped` and
+`max_in_group` concern groups of users, who share one H_bs.
+
+A `Schedule` has methods for one subcarrier. `received` takes each setting's channel (B, M) to
+W_k·channel·X_k, and `adjoint` is its adjoint. `size` is K·R·K_P, and `samples` is `size` minus the
+dimensions that were projected out to remove a direct path.
 
 A `ChannelEstimate` is the result of an estimation method. A "flat" one has a single batch axis n
 and an axis F. These of its attributes are used here:
@@ -61,7 +66,7 @@ class DriftCost(NamedTuple):
     according to these fields.
     """
 
-    unknowns: Tensor  # (n,): the gains' complex degrees of freedom, per setting
+    unknowns: Tensor  # (n,): the complex degrees of freedom of all gains, divided by `settings`
     error: Tensor  # (n,): the gains' expected squared error, as a fraction of the energy of Y
     settings: Tensor  # (n,): the number of settings with a weight above zero
     Theta: Tensor  # (n, L, K_I): the settings as they were sent
@@ -99,19 +104,18 @@ class Options(NamedTuple):
     # A rough guess of H_bs and of its main path, from which the networks start. It is a
     # `StationStart` of `models/paths/start.py`.
     station_start: Any = None
-    noise_upper_bound: Tensor | None = (
-        None  # (n,): `despreading.py`'s upper bound on the noise variance
-    )
+    # (n,): an upper bound on the noise variance, from the part of Y that is orthogonal to X.
+    noise_upper_bound: Tensor | None = None
 
 
 @dataclass(frozen=True)
 class Measurement:
     """A batch of n measurements. Each of them is one observation.
 
-    A projection replaces the K_I settings that were `sent` by K linear combinations of them: Theta
-    = sent · mixingᵀ, and the same `mixing` is applied to Y. A moving user's channel differs between
-    the sent settings, so its model needs both tensors. Since `mixing` is large, both are None until
-    `unmixed` is called, which `projected` does if there are `times`.
+    A projection replaces the K_I settings that were `sent` by K linear combinations of them. Then
+    Theta = sent·mixingᵀ, and the same `mixing` is applied to Y. A moving user's channel differs
+    between the sent settings, so its model needs `sent` and `mixing`. Since `mixing` is large, both
+    are None until `unmixed` is called, which `projected` does if there are `times`.
     """
 
     Y: Tensor  # (n, F, K, R, K_P)
@@ -181,7 +185,9 @@ class Measurement:
     @property
     def inputs(self) -> list[Tensor]:
         """The tensors through which a gradient could pass."""
-        of_schedule = (self.schedule or ())[:2]  # its X and W
+        of_schedule = (self.schedule or ())[
+            :2
+        ]  # its X and W, from which its third tensor is computed
         return [*self._tensors().values(), *of_schedule]
 
     @property
@@ -320,16 +326,19 @@ class Measurement:
         """
         K = self.Theta.shape[2]
         L = self.arrays.irs.size
-        copies = math.ceil(_MIN_UNSEEN_SETTINGS / K)
+        copies = math.ceil(_MIN_UNSEEN_SETTINGS / K)  # K' = copies·K
         generator = torch.Generator().manual_seed(0)
         D = phasor(2 * math.pi * torch.rand(copies, K, 1, L, generator=generator)).to(links.H_bs)
-        blocks = self.Theta.mT.unflatten(2, (-1, self.group_size, self.group_size))
+        G = self.group_size
+        blocks = self.Theta.mT.unflatten(2, (-1, G, G))  # (n', K, L/G, G, G)
         theta_norm = kron.norm(self.Theta.flatten(1)).view(-1, 1, 1, 1)
+        # These are H_bs·D and (D·H_ms)ᵀ, as (n, F, copies, K, B or M, L).
         station, user = (D * H[:, :, None, None] for H in (links.H_bs, links.H_ms.mT))
-        user = user.unflatten(-1, (-1, self.group_size))
+        user = user.unflatten(-1, (-1, G))
         # c counts the copies of each setting, b the blocks, and i and j the elements of a block.
         reflected = torch.einsum("nkbij,nfckmbj->nfckmbi", blocks.to(user), user).flatten(-2)
-        channels = (reflected @ station.mT).flatten(-2).flatten(2, 3).mT
+        by_copy = reflected @ station.mT  # (n, F, copies, K, M, B)
+        channels = by_copy.flatten(-2).flatten(2, 3).mT
         return math.sqrt(L / copies) * kron.divide(channels, theta_norm.to(channels.real))
 
     def predicted_Y(self, estimate: Any, latest: Tensor | None = None) -> Tensor:
@@ -531,9 +540,9 @@ class Measurement:
         return self.each_weight() > 0
 
     def settings_before_pause(self) -> Tensor:
-        """Return a mask (n, K_I) of the settings of nonzero weight that precede the last pause.
+        """Return a mask (n, K_I) of the settings of nonzero weight that precede the last burst.
 
-        A pause is a gap in `times` that is far longer than the usual gap between settings.
+        Bursts are separated by pauses, which are gaps in `times` far longer than the usual gap.
         """
         assert self.times is not None
         is_used = self.is_used()
@@ -568,6 +577,7 @@ class Measurement:
         """
         is_used = self.is_used()
         later_settings = is_used.sum(1, keepdim=True) - is_used.cumsum(1)
+        # The period is 8, and the third-last setting has 2 later ones.
         return self.without(later_settings % projections.HELD_OUT_PERIOD == 2)
 
     def projected(self, project: projections.Projection) -> Self:
@@ -624,9 +634,8 @@ class Measurement:
             return tensor.take_along_dim(order.view(shape), axis)
 
         # The scales are the square roots of the weights, after those are scaled to the mean 1.
-        scales = select_kept(projections.setting_scales(weights), 1)[..., None, None].to(
-            self.Y.real
-        )
+        scales = select_kept(projections.setting_scales(weights), 1)
+        scales = scales[..., None, None].to(self.Y.real)
         return replace(
             self,
             Y=select_kept(self.Y, 2) * scales.unsqueeze(1),

@@ -60,6 +60,7 @@ def nmse_up_to_a_factor(found: Tensor, true: Tensor) -> Tensor:
     reliable phases, which determines neither the factors nor the conjugation.
     """
     found_and_conjugate = kron.unit(torch.stack([found, found.conj()]))
+    # The inner product needs no conjugate, since adding one would only swap the two candidates.
     explained_energy = kron.abs2((found_and_conjugate * true).sum(3)).sum(2).amax(0)
     return 1 - kron.divide(explained_energy, kron.energy(true))
 
@@ -76,9 +77,8 @@ def nmse_by_stage(estimate: Any, truth: Simulation, measurement: Measurement) ->
     earlier layers' cascaded channels in `_layers`, and their links in `_layer_links`.
 
     With groups of elements or coupling (G > 1), no cascaded channel describes the surface. The
-    end-to-end channels are then compared, under random settings that were not sent
-    (`under_unseen`). `measurement.compared` gives the final estimate in the same form as the
-    earlier ones.
+    end-to-end channels are then compared under random settings that were not sent (`under_unseen`).
+    `measurement.compared` gives the final estimate in the same form as the earlier ones.
     """
     if measurement.group_size == 1:
         earlier, true = estimate._layers, truth.cascaded
@@ -133,11 +133,10 @@ def ser(
     precoder = kron.unit(combiner.mH @ estimated).mH
     # The estimated gain is now real and positive, so dividing by it moves no decision.
     gain = (combiner.mH @ true @ precoder).view(len(truth), -1)
-    # The noiseless output for the symbol (1 + j)/√2. By symmetry, all four have the same error
-    # rate.
+    # This is the noiseless output for (1 + j)/√2. All four symbols have the same error rate.
     symbol = torch.view_as_real(gain * (1 + 1j) / math.sqrt(2))
-    # These are the error probabilities of the real and the imaginary part. Either spoils the
-    # symbol.
+    # These are the error probabilities of the real and the imaginary part. The symbol is wrong if
+    # either part is.
     part_errors = torch.special.erfc(kron.divide(symbol, noise_var.sqrt().view(-1, 1, 1))) / 2
     return (part_errors.sum(2) - part_errors.prod(2)).mean(1)
 
@@ -167,6 +166,7 @@ def rates(cascaded: Tensor, direct: Tensor | None, truth: Simulation) -> dict[st
     The data is sent with the power of the pilots X, and reflected with the RMS amplitude of Theta.
     """
     count, M = len(truth.X), truth.X.shape[-2]
+    # `mean_power` is the mean squared modulus of each observation's entries, as (n, 1, 1).
     amplitude = mean_power(truth.Theta).sqrt()[:, 0]
     # Dividing the noise by the transmitted power is the same as sending that power.
     noise_var = truth.noise_var / (M * mean_power(truth.X).flatten())
@@ -179,7 +179,9 @@ def rates(cascaded: Tensor, direct: Tensor | None, truth: Simulation) -> dict[st
     def best_setting_of(cascaded: Tensor, direct: Tensor | None) -> Tensor:
         return best_setting(cascaded * amplitude.view(count, *[1] * (cascaded.ndim - 1)), direct)
 
-    cycles = uniform(torch.Generator().manual_seed(0), RANDOM_SETTINGS, truth.Theta.shape[1])
+    L = truth.Theta.shape[1]
+    # The phases (RANDOM_SETTINGS, L) are drawn uniformly from 0 to 1 cycle.
+    cycles = uniform(torch.Generator().manual_seed(0), RANDOM_SETTINGS, L)
     random_settings = phasor(2 * math.pi * cycles).to(amplitude.device)
     return {
         "rate": rate(best_setting_of(cascaded, direct)),
@@ -246,6 +248,7 @@ def cramer_rao(
         ]
         jacobian.append(torch.cat(blocks, 2))
     sensed = [S @ columns for S, columns in zip(sensing, jacobian, strict=True)]
+    # These are Re(JᴴJ) and Re(JᴴSᴴSJ), computed from the factors without forming J.
     channel_gram, measurement_gram = (
         kron.khatri_rao_gram(columns).real for columns in (jacobian, sensed)
     )
@@ -255,14 +258,12 @@ def cramer_rao(
     # energy.
     eigenvalues, directions = torch.linalg.eigh(channel_gram)
     changes_channel = eigenvalues > _MIN_CHANNEL_EIGENVALUE * eigenvalues[:, -1:]
-    whiten = directions * (changes_channel / eigenvalues.abs().clamp_min(1e-300).sqrt()).unsqueeze(
-        1
-    )
+    scales = changes_channel / eigenvalues.abs().clamp_min(1e-300).sqrt()
+    whiten = directions * scales.unsqueeze(1)
     # Both lists of eigenvalues ascend, so `changes_channel` marks the same places in each.
     information = torch.linalg.eigvalsh(whiten.mT @ measurement_gram @ whiten)
     error = noise_var / 2 * (changes_channel / information.clamp_min(1e-300)).sum(1)
-    determined = (
-        (information > _MIN_INFORMATION_EIGENVALUE * information[:, -1:]) | ~changes_channel
-    ).all(1)
+    is_measured = information > _MIN_INFORMATION_EIGENVALUE * information[:, -1:]
+    determined = (is_measured | ~changes_channel).all(1)
     power = math.prod(kron.energy(vector) for vector in vectors)
     return torch.where(determined, error / power, math.inf)

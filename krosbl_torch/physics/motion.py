@@ -24,12 +24,12 @@ _MIN_PAUSE_IN_GAPS = 8
 
 
 def before_pause(times: Tensor, is_used: Tensor) -> Tensor:
-    """Return a mask (n, K) of the settings that were sent before the last pause.
+    """Return a mask (n, K) of the settings that were sent before the last burst.
 
     Only settings that are True in the mask `is_used` (n, K) are considered. A gap between
     successive `times` (n, K) is a pause if it is longer than all shorter gaps together, and far
-    longer than the median nonzero gap. Every gap that is at least as long as the longest pause ends
-    a burst of settings, and all bursts but the last are marked.
+    longer than the median nonzero gap. The last burst begins after the last gap that is at least as
+    long as the longest pause. Without a pause, no setting is marked.
     """
     sorted_times = times.where(is_used, torch.nan).sort().values  # NaN comes last
     gaps = torch.nn.functional.pad(sorted_times.diff().nan_to_num(0), (1, 0))  # before each time
@@ -46,7 +46,7 @@ def before_pause(times: Tensor, is_used: Tensor) -> Tensor:
 def doppler_phasors(lags: Tensor, shifts: Tensor, like: Tensor) -> Tensor:
     """Return the Doppler phase factors exp(j·lag·shift), (..., T, V).
 
-    `lags` is (..., T), and `shifts` is (..., V).
+    `lags` is (..., T), and `shifts` is (..., V). The result has the complex dtype of `like`.
     """
     return phasor(lags.unsqueeze(-1) * shifts.unsqueeze(-2)).to(like.dtype)
 
@@ -123,6 +123,5 @@ class Motion:
 
     def _user_at(self, lags: Tensor) -> Tensor:
         """Return H_msᵀ (n, T, F, M, L) at lags (n or 1, T)."""
-        return torch.einsum(
-            "ntv,nvfml->ntfml", doppler_phasors(lags, self.shifts, self.user), self.user
-        )
+        waves = doppler_phasors(lags, self.shifts, self.user)
+        return torch.einsum("ntv,nvfml->ntfml", waves, self.user)

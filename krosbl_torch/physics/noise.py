@@ -24,28 +24,27 @@ def noise_bound(measurement: Measurement) -> Tensor:
     if measurement.noise_var is not None:
         return measurement.noise_var
     Y = kron.widen(measurement.Y)
-    L, K_I = measurement.Theta.shape[1:]
+    L, K = measurement.Theta.shape[1:]
     estimates = [bound_from_ranks(Y)]
     if measurement.schedule is not None:
         # The other estimates need the same X and combiner in all settings. The factor corrects for
         # the dimensions that were projected out of Y: only `measurement.samples` (n,) hold noise.
         return estimates[0] * Y[0].numel() / measurement.samples
-    if (
-        measurement.options.noise_upper_bound is not None
-    ):  # a bound from the part of Y orthogonal to X
+    if measurement.options.noise_upper_bound is not None:
+        # This bound comes from the part of Y that is orthogonal to X.
         estimates.append(measurement.options.noise_upper_bound)
     if is_identified(measurement):
         estimates.append(_from_rank_one_residuals(Y, kron.widen(measurement.Theta)))
     entries_per_setting = Y[0, :, 0].numel()
-    if (K_I - L) * entries_per_setting >= _MIN_SAMPLES:
-        # The signal lies in the column space of Thetaᵀ, so the other K_I − L dimensions are noise.
+    if (K - L) * entries_per_setting >= _MIN_SAMPLES:
+        # The signal lies in the column space of Thetaᵀ, so the other K − L dimensions are noise.
         # With groups of elements, L stands for all L·G rows of Theta. Symmetric blocks make some of
         # those rows equal. QR has no derivative then, so Theta is detached.
         Theta = measurement.Theta if measurement.group_size == 1 else measurement.Theta.detach()
         basis = torch.linalg.qr(kron.widen(Theta).mT).Q
-        received = by_setting(Y)  # (n, K_I, F·R·K_P)
+        received = by_setting(Y)  # (n, K, F·R·K_P)
         residual = received - basis @ (basis.mH @ received)
-        estimates.append(kron.energy(residual) / ((K_I - L) * received.shape[2]))
+        estimates.append(kron.energy(residual) / ((K - L) * received.shape[2]))
     return torch.stack(estimates).amin(0)
 
 
@@ -69,11 +68,11 @@ def pooled_snr(measurement: Measurement, noise_var: Tensor) -> Tensor:
     The upper limit only keeps the result finite if the noise variance is zero.
     """
     Y = kron.widen(measurement.Y.detach())
-    K_I = measurement.Theta.shape[2]
+    K = measurement.Theta.shape[2]
     noise_samples = Y.shape[1:].numel()
-    if K_I > 1:
+    if K > 1:
         Y = Y - Y.mean(-3, keepdim=True)
-        noise_samples = noise_samples - noise_samples // K_I
+        noise_samples = noise_samples - noise_samples // K
     return (kron.divide(kron.energy(Y), noise_var.detach().double()) - noise_samples).clamp(0, 1e30)
 
 
@@ -83,23 +82,23 @@ def is_identified(measurement: Measurement) -> bool:
     That holds, for any number of paths, if the variance was given or if `_from_rank_one_residuals`
     applies.
     """
-    L, K_I = measurement.Theta.shape[1:]
+    L, K = measurement.Theta.shape[1:]
     R, K_P = measurement.Y.shape[3:]
     is_kronecker = measurement.group_size == 1 and measurement.schedule is None
-    return measurement.noise_var is not None or (is_kronecker and K_I >= L and min(R, K_P) > 1)
+    return measurement.noise_var is not None or (is_kronecker and K >= L and min(R, K_P) > 1)
 
 
 def is_ambiguous(measurement: Measurement, direct: bool) -> bool:
     """Tell whether noise cannot be told from signal, since some channel fits any Y exactly.
 
     Such a channel has diffuse scattering, with free values at all elements. The fit is exact if Y
-    has no dimension to spare: K_I = L, K_P ≤ M, and `is_identified` is False. With a `direct` path,
-    which uses up one setting, the first condition is K_I = L + 1. The result is False for groups of
+    has no dimension to spare: K = L, K_P ≤ M, and `is_identified` is False. With a `direct` path,
+    which uses up one setting, the first condition is K = L + 1. The result is False for groups of
     elements, a known H_bs or a schedule.
     """
-    L, K_I = measurement.Theta.shape[1:]
+    L, K = measurement.Theta.shape[1:]
     M, K_P = measurement.X.shape[1:]
-    is_square = measurement.group_size == 1 and measurement.station is None and K_I - direct == L
+    is_square = measurement.group_size == 1 and measurement.station is None and K - direct == L
     is_square = is_square and measurement.schedule is None
     return is_square and K_P <= M and not is_identified(measurement)
 
@@ -109,8 +108,8 @@ def _from_small_eigenvalues(Y: Tensor) -> Tensor:
 
     Each observation is taken as a matrix, whose columns are the last axis of Y. The Gram matrix of
     a k×c matrix of noise has eigenvalues up to the Marchenko-Pastur edge σ²·(√k + √c)², and their
-    sum is about k·c·σ². The estimate uses the largest k whose k smallest eigenvalues agree with
-    that.
+    sum is about k·c·σ². So for each k, the sum of the k smallest eigenvalues gives an estimate of
+    σ². The result is that of the largest k whose k-th eigenvalue is below the edge for its σ².
     """
     matrices = Y.flatten(1, -2)
     short_side, long_side = sorted(matrices.shape[1:])
@@ -128,7 +127,7 @@ def _from_small_eigenvalues(Y: Tensor) -> Tensor:
 
 
 def _from_rank_one_residuals(Y: Tensor, Theta: Tensor) -> Tensor:
-    """Estimate the noise variance (n,), if K_I ≥ L and both R and K_P exceed 1.
+    """Estimate the noise variance (n,), if K ≥ L and both R and K_P exceed 1.
 
     The pseudo-inverse of Thetaᵀ separates the elements' contributions (R, K_P) to Y. Each has rank
     one, so the residual of its rank-one fit is noise, with (R − 1)·(K_P − 1) degrees of freedom.

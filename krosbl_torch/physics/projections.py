@@ -23,9 +23,8 @@ Projection = Callable[[Tensor], Tensor]
 # A combination of settings with less than this fraction of the mean power counts as zero. The
 # rounding errors of single precision are far below it, and any receiver's noise is above it.
 NEGLIGIBLE_POWER = 1e-10
-HELD_OUT_PERIOD = (
-    8  # One setting in this many is held out to validate a fit. The value is empirical.
-)
+# One setting in this many is held out to validate a fit. The value is empirical.
+HELD_OUT_PERIOD = 8
 _MAX_ROWS = 64  # Tests of rank use at most this empirical number of the rows of Y.
 # The all-ones vector counts as lying in the row space of Theta if that space holds this fraction of
 # its energy. The value is empirical.
@@ -105,10 +104,8 @@ def settings_rank(Y: Tensor, Theta: Tensor) -> Tensor:
     unit_Theta = _at_unit_scale(Theta)
     gram = smaller_gram(unit_Theta)
     # The Cholesky factorisation succeeds only if all eigenvalues exceed `NEGLIGIBLE_POWER`.
-    factorisation = torch.linalg.cholesky_ex(
-        gram - NEGLIGIBLE_POWER * devices.eye(gram.shape[1], gram)
-    )
-    has_full_rank = factorisation.info == 0
+    shifted_gram = gram - NEGLIGIBLE_POWER * devices.eye(gram.shape[1], gram)
+    has_full_rank = torch.linalg.cholesky_ex(shifted_gram).info == 0
     if has_full_rank.all():
         return torch.full((len(Y),), K, device=Y.device)
     stacked = _strongest_rows(Y, unit_Theta)
@@ -117,8 +114,8 @@ def settings_rank(Y: Tensor, Theta: Tensor) -> Tensor:
         (torch.linalg.eigvalsh(matrix) > NEGLIGIBLE_POWER).sum(1)
         for matrix in (smaller_gram(rows_of_Y), gram, smaller_gram(stacked))
     )
-    # If the ranks add up, each tested row of Y is independent of Theta. The count is then limited
-    # only by the number of those rows, so all K combinations are taken to hold noise.
+    # If the ranks add up, the tested rows of Y are independent of Theta's, as noise makes them.
+    # More rows could then raise the rank further, so all K combinations are taken to hold noise.
     noise_in_all = (received_rank > 0) & (joint_rank == received_rank + sent_rank)
     return torch.where(has_full_rank | noise_in_all, K, joint_rank.clamp_min(1))
 
@@ -162,7 +159,8 @@ def can_mimic_a_constant(Theta: Tensor) -> Tensor:
     """Return a mask (n',) of where K ≥ L, and yet a direct path cannot be told from a reflection.
 
     That is so if the all-ones vector lies in the row space of Theta. Under a square DFT, for
-    example, the first element reflects the same in all settings, just as a direct path does.
+    example, the first element reflects the same in all settings, just as a direct path does. With
+    K < L the mask is False, even though nearly any Theta then has that vector in its row space.
     """
     L, K = Theta.shape[1:]
     if K < L:
@@ -193,9 +191,8 @@ def whiten(Y: Tensor, combiner: Tensor, noise_cov: Tensor | None = None) -> tupl
     full_rank_rows = to_row_space @ W + Vh[..., :rank, :] * ~is_nonzero
     noise_root = None if noise_cov is None else torch.linalg.cholesky(noise_cov.to(W))
     # The noise at those r outputs has the covariance σ²·RᴴR, for this triangular factor R.
-    Q, R = torch.linalg.qr(
-        (full_rank_rows if noise_root is None else full_rank_rows @ noise_root).mH
-    )
+    noise_rows = full_rank_rows if noise_root is None else full_rank_rows @ noise_root
+    Q, R = torch.linalg.qr(noise_rows.mH)
     whitener = torch.linalg.solve_triangular(R.mH, to_row_space, upper=False) * is_nonzero
     white_combiner = Q.mH.resolve_conj() * is_nonzero if noise_root is None else whitener @ W
     return whitener.to(Y.dtype) @ Y, white_combiner.to(Y.dtype)
@@ -221,14 +218,12 @@ def effective_rank(matrices: Tensor) -> Tensor:
 def _strongest_rows(Y: Tensor, unit_Theta: Tensor) -> Tensor:
     """Return the strongest rows of Y, followed by those of Theta, as (n, rows, K).
 
-    `unit_Theta` (n', L, K) is Theta from `_at_unit_scale`, and the rows of Y are scaled the same
-    way.
+    `unit_Theta` (n', L, K) is Theta from `_at_unit_scale`, which also scales the rows of Y.
     """
     rows = kron.widen(by_setting(Y).mT)
     strongest = kron.norm(rows).topk(min(_MAX_ROWS, rows.shape[1]), 1).indices
-    return torch.cat(
-        [_at_unit_scale(rows.take_along_dim(strongest, 1)), unit_Theta.expand(len(Y), -1, -1)], 1
-    )
+    unit_rows = _at_unit_scale(rows.take_along_dim(strongest, 1))
+    return torch.cat([unit_rows, unit_Theta.expand(len(Y), -1, -1)], 1)
 
 
 def _at_unit_scale(matrices: Tensor) -> Tensor:

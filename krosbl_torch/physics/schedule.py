@@ -108,10 +108,9 @@ class Schedule(NamedTuple):
         eigenvectors = eigenvectors[..., -self.direct_unknowns :]
         # An eigenvalue below `NEGLIGIBLE_POWER` (1e-10) times the largest counts as zero.
         is_nonzero = eigenvalues > NEGLIGIBLE_POWER * eigenvalues[..., -1:]
-        preimage = eigenvectors * (is_nonzero * eigenvalues.where(is_nonzero, 1).rsqrt()).unsqueeze(
-            -2
-        )
-        # The columns of matrix @ channels are already orthonormal, but the eigenvectors were
+        scales = is_nonzero * eigenvalues.where(is_nonzero, 1).rsqrt()
+        preimage = eigenvectors * scales.unsqueeze(-2)
+        # The columns of matrix @ preimage are already orthonormal, but the eigenvectors were
         # detached. Orthonormalising again changes no value, and makes the gradient correct.
         gram = (matrix @ preimage).mH @ (matrix @ preimage) + torch.diag_embed(~is_nonzero)
         preimage = torch.linalg.solve_triangular(
@@ -131,9 +130,8 @@ def whitened(Y: Tensor, W: Tensor) -> tuple[Tensor, Tensor]:
     the new Y, with the same variance.
     """
     W_double = W.to(torch.complex128)
-    row_scales = kron.divide(W_double.real.new_ones(()), kron.norm(W_double.detach())) * W.any(
-        -1, keepdim=True
-    )
+    inverse_norms = kron.divide(W_double.real.new_ones(()), kron.norm(W_double.detach()))
+    row_scales = inverse_norms * W.any(-1, keepdim=True)
     # With unit rows, the test of rank does not depend on the receiver chains' gains.
     W_double = row_scales * W_double
     lower, failed = torch.linalg.cholesky_ex(W_double @ W_double.mH)

@@ -34,9 +34,10 @@ class Diagonal(NamedTuple):
     def rows(self, other_link: Tensor, side: int) -> Tensor:
         """Return the sensing matrix (..., E, K, L) of the link `side`, given the other link.
 
-        Row [e, k], multiplied by a row of the unknown link, gives the channel under setting k to
-        row e of `other_link` (..., E, L). For the user's side the rows are those of H_bs·Θ_k, and
-        for the station's those of (Θ_k·H_ms)ᵀ. They do not depend on `side` for diagonal settings.
+        The dot product of row [e, k] with a row of the unknown link, without conjugation, is the
+        channel under setting k between that row and row e of `other_link` (..., E, L). For USER the
+        rows are those of H_bs·Θ_k, and for STATION those of (Θ_k·H_ms)ᵀ. They do not depend on
+        `side` for diagonal settings.
         """
         return other_link.unsqueeze(-2) * self.coefficients.unsqueeze(-3)
 
