@@ -1,4 +1,4 @@
-"""Pilots, channels, designs and estimates in files.
+"""Measurements, channels, designs and estimates in files.
 
 A file is read in three steps: `variables` finds the arrays, `arrangement` orders their axes, and
 `read` checks their values. In the results the batch axis comes first, whatever the file's format.
@@ -6,12 +6,13 @@ A file is read in three steps: `variables` finds the arrays, `arrangement` order
 The modules of this folder share these terms:
 
 - A setting is one configuration of the surface, and Theta holds the settings. X holds the pilots,
-  and Y the received signal. A design is an X and a Theta. A file of pilots (`PilotFile`) holds a
-  whole measurement: Y, Theta, and perhaps X.
+  and Y the received signal. A design is an X and a Theta. A measurement is Y, Theta, and perhaps
+  X. In public names such as `PilotFile` and `read_pilots`, "pilots" means the whole measurement.
 - H_ms is the user's link to the surface, H_bs the station's link from it, and H_direct the path
   that bypasses the surface. MS is the user's mobile station, BS the base station, IRS the surface.
 - A library name is what this library calls a variable, such as Y, X or Theta. In the code it is
-  often `ours`, and the file's name for the same variable is `theirs`.
+  often `ours`, and the file's name for the same variable is `theirs`. The
+  library's order of axes is the one that the readers return.
 - A catalog maps the names in a file to functions that each return a `Stored`. That has an array's
   `shape` and `dtype`, and a `load()` that reads its values. Its `kind` is TABLE for a text table,
   SWEEP for traces from a folder of sweeps, and "" for an array from a binary file.
@@ -22,6 +23,7 @@ The modules of this folder share these terms:
 - A pattern is one setting of a planar surface, stored as a matrix of rows × columns.
 - A log is a text table with a row for each setting. A sweep is a file that holds one setting's
   traces over frequency, as a network analyser saves them. Touchstone (.s2p) is one such format.
+  A reading is what was received under one setting.
 
 The axes are n for the batch of observations (which messages call channels or users), F for the
 subcarriers, K_I for the surface's settings, K_P for the pilot symbols, L for the elements, G for
@@ -31,6 +33,16 @@ for the outputs of its combiner. An axis in square brackets, as in (n, [F], B, L
 `require(condition, message)` raises a `KroSBLError` unless the condition holds. A message often
 suggests an option, such as names.Y=rx. `file.key("Y")` gives that option's name, and
 `file.section` is its prefix in the config, such as "data.", or None if there are no options.
+
+These helpers are used throughout:
+
+- `show(shape)` formats sizes or names of axes, as in 16×6. `squeezed(shape)` drops the sizes of 1.
+- Calling a catalog's entry raises `Unusable` if the variable is not a numeric array.
+- `file.load(name)` reads a variable as it is stored. `file.record(name, axes)` notes its layout for
+  the printed summary, and `file.inventory()` lists the file's variables for a message.
+- `file.add(ours, theirs)` enters a variable in `file.stored`, or returns False if there is none.
+- `file.skip(name, problem)` warns that a variable was not used, or raises an error if the user has
+  named that variable.
 """
 
 from krosbl_torch.files.atomic import atomic_write

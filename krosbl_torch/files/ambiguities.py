@@ -26,8 +26,8 @@ def restore_lost_readings(file: Variables) -> None:
     # Either axis of Theta could be K_I.
     if not empty_rows or Y.shape[0] + len(empty_rows) not in Theta.shape:
         return
-    # If Theta is from text too, and has as many rows as Y, then no reading is missing.
-    if Theta.kind and Theta.shape[0] == Y.shape[0]:
+    theta_is_text = bool(Theta.kind)
+    if theta_is_text and Theta.shape[0] == Y.shape[0]:  # Every setting already has its reading.
         return
     file.stored["Y"] = in_memory(np.insert(Y.load(), empty_rows, np.nan, axis=0), Y.kind)
 

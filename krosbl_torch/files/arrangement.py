@@ -8,12 +8,15 @@ or the real and imaginary parts, take two axes. `axes.py` lists the possible lay
 `files/__init__.py` defines the axes.
 
 A `Layout` has the array's `shape`, the names `axes`, and the sizes `batch` of its batch axes.
-`size(axis)` is an axis's size, or 1 if the array lacks it. The names BATCH, BAND and PARTS stand
-for n, F and an axis of real and imaginary parts, and PATTERN is the pair (rows, columns).
+`size(axis)` is an axis's size, or 1 if the array lacks it. `sizes_of` and `places` give the sizes
+and the indices of those of the named axes that the array has. BATCH, BAND and PARTS name n, F and
+an axis of real and imaginary parts, and PATTERN is the pair (rows, columns).
 
 A `Convention` is the documented order for one file. For a variable, `core` gives the axes other
 than the batch in that order, `wanted` formats them for a message, and `ours` gives them in the
-library's order.
+library's order. `batched` gives the layout in which a shape's further axes are batch axes.
+
+The keys of `AXES` are the variables that are arranged here: Y, X, Theta, H_bs, H_ms and H_direct.
 """
 
 import math
@@ -51,7 +54,7 @@ def load_arranged(
 ) -> tuple[dict[str, np.ndarray], np.ndarray | None, Arrangement]:
     """Return the arrays (n or 1, [F], ...), any frequencies (F,), and the chosen arrangement.
 
-    The arrays are those of Y, X, Theta, H_bs, H_ms and H_direct that `file` holds, in that order.
+    The arrays are those of `AXES` that `file` holds, in that order and with the library's axes.
 
     Args:
         axes: the user's names for the stored axes of some variables, which are then not inferred.
@@ -61,59 +64,59 @@ def load_arranged(
         matrices: whether each setting is a block-diagonal matrix, so that Theta is (L, G, K_I).
         per_setting: the variables that change with the setting. With "X", X is (K_I, M, K_P).
     """
-    stored = {name: file.load(name) for name in AXES if name in file.stored}
-    frequencies = _frequencies(file, stored)
+    arrays = {name: file.load(name) for name in AXES if name in file.stored}
+    frequencies = _frequencies(file, arrays)
     wideband = frequencies is not None
     convention = Convention(file.matlab, wideband, bool(downlink), matrices, per_setting)
     # These sizes are known before any layout is chosen.
     sizes = {} if frequencies is None else {BAND: len(frequencies)}
-    if "X" not in stored:
-        sizes["K_P"] = 1
+    if "X" not in arrays:
+        sizes["K_P"] = 1  # A measurement without X has a single pilot.
     axes = {} if axes is None else axes
     require(isinstance(axes, Mapping), f"{file.section}axes must map variables to lists of axes")
     for name in axes:
-        require_choice(f"variable in {file.section}axes", name, list(stored))
-    x_is_fixed = "X" in stored and "Y" in stored and "X" not in per_setting
+        require_choice(f"variable in {file.section}axes", name, list(arrays))
+    x_is_fixed = "X" in arrays and "Y" in arrays and "X" not in per_setting
     if x_is_fixed and isinstance(axes.get("X"), list | tuple):
         require("K_I" not in axes["X"], "the axis K_I of X needs x_as=per_setting")
 
-    def fitting(convention: Convention, stored: Mapping[str, np.ndarray]) -> list[Arrangement]:
+    def fitting(convention: Convention, arrays: Mapping[str, np.ndarray]) -> list[Arrangement]:
         """Return the arrangements whose sizes agree, and only those with `batch` if any has it."""
-        options = {name: _options(file, name, stored[name], convention, axes) for name in stored}
+        options = {name: _options(file, name, arrays[name], convention, axes) for name in arrays}
         found = _consistent(options, convention, sizes)
         return [each for each in found if batch_of(each) == batch] or found
 
-    candidates = fitting(convention, stored)
+    candidates = fitting(convention, arrays)
     x_varies = "X" in per_setting and bool(candidates)
     if x_varies:
         # Prefer the documented order with all its axes to arrangements that permute or lack K_P.
-        candidates = [
-            each for each in _unpermuted(candidates) if "K_P" in each["Y"].axes
-        ] or candidates
-    theta_shape = stored["Theta"].shape if "Y" in stored and "Theta" not in axes else ()
+        with_K_P = [each for each in _unpermuted(candidates) if "K_P" in each["Y"].axes]
+        candidates = with_K_P or candidates
+    infers_theta_axes = "Y" in arrays and "Theta" not in axes
+    theta_shape = arrays["Theta"].shape if infers_theta_axes else ()
     if file.matlab and len(theta_shape) == 2 and theta_shape[1] > 1 and not (matrices or x_varies):
         # MATLAB drops a last axis K_I = 1, so a matrix Theta may also be a single setting, stored
         # as a pattern or as a diagonal matrix.
-        one_setting = fitting(convention, stored | {"Theta": stored["Theta"][..., None]})
+        one_setting = fitting(convention, arrays | {"Theta": arrays["Theta"][..., None]})
         if one_setting := [each for each in _unpermuted(one_setting) if each["Theta"].is_split]:
             candidates = _unpermuted(candidates) + one_setting
     if x_is_fixed and "X" not in axes:
-        with_varying_x = fitting(convention._replace(per_setting=("X",)), stored)
+        with_varying_x = fitting(convention._replace(per_setting=("X",)), arrays)
         _check_x_is_fixed(file, candidates, with_varying_x)
     chosen = _choose(file, candidates, convention, axes)
     if downlink and not batch_of(chosen) and not axes:
         chosen = _antennas_as_users(chosen)
     if downlink is None and not axes:
-        downlinks = fitting(convention._replace(downlink=True), stored)
+        downlinks = fitting(convention._replace(downlink=True), arrays)
         _warn_if_downlink(file, chosen, _unpermuted(downlinks))
     _warn_if_permuted(file, chosen, convention)
-    first_variable = next(iter(stored))  # Y for a measurement, H_bs for links, and X for a design
+    first_variable = next(iter(arrays))  # Y for a measurement, H_bs for links, and X for a design
     if "frequencies" not in file.names and frequencies is None and first_variable not in axes:
         _warn_if_wideband(file, chosen)
     for name, layout in chosen.items():
-        file.record(name, layout.axes)  # for the log of what was read
-        stored[name] = layouts.arrange(stored[name], layout, convention.ours(name), file.matlab)
-    return stored, frequencies, chosen
+        file.record(name, layout.axes)
+        arrays[name] = layouts.arrange(arrays[name], layout, convention.ours(name), file.matlab)
+    return arrays, frequencies, chosen
 
 
 def _unpermuted(candidates: list[Arrangement]) -> list[Arrangement]:
@@ -121,7 +124,7 @@ def _unpermuted(candidates: list[Arrangement]) -> list[Arrangement]:
     return [each for each in candidates if not any(layout.permuted for layout in each.values())]
 
 
-def _frequencies(file: Variables, stored: Mapping[str, np.ndarray]) -> np.ndarray | None:
+def _frequencies(file: Variables, arrays: Mapping[str, np.ndarray]) -> np.ndarray | None:
     """Return the frequencies (F,), if there are several and they fit an axis of Y or of H_bs.
 
     Frequencies that fit no axis cause a warning, or an error if the user has named the variable.
@@ -129,8 +132,8 @@ def _frequencies(file: Variables, stored: Mapping[str, np.ndarray]) -> np.ndarra
     shape = squeezed(file.stored["frequencies"].shape) if "frequencies" in file.stored else ()
     if not shape:
         return None  # a single frequency is a carrier, not a band
-    main = next(iter(stored))  # Y or H_bs
-    if len(shape) > 1 or shape[0] not in stored[main].shape:
+    main = next(iter(arrays))  # Y or H_bs
+    if len(shape) > 1 or shape[0] not in arrays[main].shape:
         file.skip("frequencies", f"wanted one for each subcarrier along an axis of {main}")
         return None
     frequencies = file.load("frequencies").ravel()
@@ -150,6 +153,7 @@ def _options(
         )
     if name in axes:
         key = f"{file.section}axes.{name}"
+        # The user's list of axes is checked against the array, and is then the only layout.
         return [layouts.declared(key, axes[name], array, convention.ours(name))]
     if file.stored[name].kind == SWEEP:
         require(
@@ -168,6 +172,8 @@ def _options(
             orders.append(("K_I", PARTS))
         return [Layout(array.shape[:2], order) for order in orders]
     core = convention.core(name)
+    # These are the documented order, its split forms, and its permutations. `layouts.distinct`
+    # below keeps the first of any layouts that give the same array.
     found = layouts.possible(name, array, convention, core)
     x_varies = "X" in convention.per_setting
     if name == "Theta" or not (x_varies or (name == "Y" and "X" not in file.stored)):
@@ -204,17 +210,16 @@ def _check_x_is_fixed(
     # Arrangements with K_I = 1 are no evidence for a fixed X. They fit only because a matrix Theta
     # can also be read as a single pattern.
     plausible_fixed = [each for each in _unpermuted(fixed) if each["Y"].size("K_I") > 1]
-    require(
-        plausible_fixed or not unpermuted_per_setting, f"{refusal}. Otherwise say {fixed_option}"
-    )
-    # Warn only if both readings have the same K_P. Otherwise every file with K_P = K_I would get
-    # the warning, since its fixed X (M, K_P) also fits as one pilot for each setting.
+    may_be_fixed = plausible_fixed or not unpermuted_per_setting
+    require(may_be_fixed, f"{refusal}. Otherwise say {fixed_option}")
+    # Warn only if both arrangements have the same K_P. Otherwise every file with K_P = K_I would
+    # get the warning, since its fixed X (M, K_P) also fits as one pilot for each setting.
     if any(
         each["Y"].size("K_P") == plausible_fixed[0]["Y"].size("K_P")
         for each in unpermuted_per_setting
     ):
-        reading = _show({"X": plausible_fixed[0]["X"]})
-        file.warnings.append(f"read {reading}, but {message}. Otherwise say {fixed_option}")
+        description = _show({"X": plausible_fixed[0]["X"]})
+        file.warnings.append(f"read {description}, but {message}. Otherwise say {fixed_option}")
 
 
 def missing_key_message(file: Variables, name: str, K_I: int) -> str:
@@ -290,13 +295,10 @@ def _consistent(
     permuted_sets = [{name for name in each if each[name].permuted} for each in fitting]
     # An arrangement is dropped if another one permutes only a proper subset of its arrays.
     pairs = zip(fitting, permuted_sets, strict=True)
-    return _plausible(
-        [
-            each
-            for each, names_permuted in pairs
-            if not any(other < names_permuted for other in permuted_sets)
-        ]
-    )
+    least_permuted = [
+        each for each, permuted in pairs if not any(other < permuted for other in permuted_sets)
+    ]
+    return _plausible(least_permuted)
 
 
 def _plausible(candidates: list[Arrangement]) -> list[Arrangement]:
@@ -304,14 +306,16 @@ def _plausible(candidates: list[Arrangement]) -> list[Arrangement]:
     unsplit = [each for each in candidates if not any(layout.is_split for layout in each.values())]
     # If some arrangement reads every array as real and imaginary parts, keep only such arrangements
     # and the unsplit ones, since a file is unlikely to mix two ways of storing complex numbers.
-    if all_in_parts := [
+    all_in_parts = [
         each for each in candidates if all(PARTS in layout.axes for layout in each.values())
-    ]:
+    ]
+    if all_in_parts:
         candidates = unsplit + all_in_parts
     # If an unsplit arrangement has K_I ≤ L, as is usual, drop those with very elongated patterns.
     if any(
         "Y" in each and each["Theta"].size("K_I") <= each["Theta"].size("L") for each in unsplit
     ):
+        # A Theta without patterns gets the single side 1, so that it is kept.
         with_sides = ((each, each["Theta"].sizes_of(*PATTERN) or (1,)) for each in candidates)
         candidates = [
             each
@@ -374,14 +378,14 @@ def _warn_if_permuted(file: Variables, chosen: Arrangement, convention: Conventi
         file.warnings.append(permuted_warning(permuted, file.matlab))
 
 
-def permuted_warning(readings: Sequence[str], matlab: bool) -> str:
+def permuted_warning(descriptions: Sequence[str], matlab: bool) -> str:
     """Return the warning for arrays whose axes were read in another order than the usual one.
 
-    Each of the `readings` describes one array, as in "X 6×3 as K_P×M".
+    Each of the `descriptions` describes one array, as in "X 6×3 as K_P×M".
     """
     conjugating = "' rather than .'" if matlab else ".conj().T"
     return (
-        f"read {'; '.join(readings)}, as the sizes allow nothing else. No conjugate was "
+        f"read {'; '.join(descriptions)}, as the sizes allow nothing else. No conjugate was "
         f"taken: if you transposed with {conjugating}, undo that and save the file again"
     )
 
@@ -390,8 +394,8 @@ def _warn_if_downlink(file: Variables, chosen: Arrangement, downlinks: list[Arra
     """Warn if the links, which were read as the uplink `chosen`, fit a downlink better.
 
     `downlinks` are the unpermuted arrangements that fit a downlink. One is better if `chosen` has
-    to permute every array, or if it gives a larger L, since the surface is usually the largest
-    array.
+    to permute every array, or if it gives a larger L, since the surface usually has more
+    elements than the user or the station has antennas.
     """
     L = chosen["H_bs"].size("L")
     for downlink in downlinks:

@@ -90,7 +90,7 @@ class Convention(NamedTuple):
 
     matlab: bool  # whether the subcarriers and the batch come last, and not first
     wideband: bool = False  # whether there is an axis of subcarriers
-    downlink: bool = False  # whether the axes are reversed, as in H_bs (L, B) for BS to surface
+    downlink: bool = False  # whether the links are stored transposed, as in H_bs (L, B)
     matrices: bool = False  # whether Theta has the axes `BLOCKS`
     per_setting: tuple[str, ...] = ()  # the variables that have their `PER_SETTING_AXES`
 

@@ -23,17 +23,17 @@ def without_zero_blocks(Theta: np.ndarray) -> np.ndarray:
     divisors = (size for size in range(1, G + 1) if G % size == 0)
     # Row l is row l % G of its stored block. An entry lies in a smaller diagonal block if that row
     # and its column fall in the same run of `size` indices.
-    group = next(size for size in divisors if (rows % G // size == columns // size).all())
-    if group == G:
+    group_size = next(size for size in divisors if (rows % G // size == columns // size).all())
+    if group_size == G:
         return Theta
-    return np.ascontiguousarray(Theta[..., np.arange(L)[:, None], _columns(L, G, group), :])
+    return np.ascontiguousarray(Theta[..., np.arange(L)[:, None], _columns(L, G, group_size), :])
 
 
 def with_zero_blocks(setting: np.ndarray, G: int) -> np.ndarray:
     """Pad a setting (..., L, G') with zeros to (..., L, G), where G is a multiple of G'."""
-    L, group = setting.shape[-2:]
+    L, group_size = setting.shape[-2:]
     padded = np.zeros((*setting.shape[:-1], G), setting.dtype)
-    padded[..., np.arange(L)[:, None], _columns(L, G, group)] = setting
+    padded[..., np.arange(L)[:, None], _columns(L, G, group_size)] = setting
     return padded
 
 
@@ -53,8 +53,9 @@ def look_like_matrices(patterns: np.ndarray) -> bool:
     return np.allclose(blocks @ blocks.conj().swapaxes(1, 2), np.eye(G), atol=_UNITARY_TOLERANCE)
 
 
-def _columns(L: int, G: int, group: int) -> np.ndarray:
-    """Return, for each of the L rows, the column indices (L, group) of its diagonal block of size
-    `group` within its diagonal block of size G.
+def _columns(L: int, G: int, group_size: int) -> np.ndarray:
+    """Return the columns (L, group_size) of a setting (L, G) that lie in the smaller diagonal
+    blocks of `group_size` elements.
     """
-    return (np.arange(L) % G // group * group)[:, None] + np.arange(group)
+    first_columns = np.arange(L) % G // group_size * group_size
+    return first_columns[:, None] + np.arange(group_size)

@@ -6,6 +6,8 @@ that is stored as B×R most likely needs a conjugate too. Such a W is never tran
 Each of the R outputs feeds one radio chain. A `Layout` has the names `axes` of W's stored axes, the
 sizes `batch` of its batch axes, and `permuted`, which is true if the order is not the documented
 one. Its `size(axis)` is 1 for an axis that W lacks, and `places(axis)` lists the axis's indices.
+`layouts.possible` gives W's candidate layouts: the documented order, that order with an axis PARTS
+of real and imaginary parts, and the permutations. `layouts.arrange` applies the chosen one.
 """
 
 import math
@@ -33,44 +35,42 @@ class Received(NamedTuple):
     K_P: int
 
 
-def fixed_combiner(file: Variables, Y: Received) -> np.ndarray | None:
+def fixed_combiner(file: Variables, Y_sizes: Received) -> np.ndarray | None:
     """Load the combiner W (R, B).
 
     Return None if the file has no W, or if its W does not seem to be a combiner. The paper calls
     the noise W. So a W that has the shape of Y, or of one setting's Y (R, K_P), is skipped, unless
     the user has named it as the combiner with names.W. Only a named W may have B < R.
-
-    `file.skip` warns that W was not used, or raises an error if the user has named it.
     """
     if "W" not in file.stored:
         return None
     shape = file.stored["W"].shape
     is_named = "W" in file.names
-    key_hint = missing_key_message(file, "W", Y.K_I)  # This suggests combiner_as=per_setting.
+    key_hint = missing_key_message(file, "W", Y_sizes.K_I)  # It suggests combiner_as=per_setting.
     if not is_named and not squeezed(shape):  # A single number is no combiner.
         return None
     # A W with the stored shape of Y is the noise. If that shape is (R, K_P), W could as well be a
     # combiner with B = K_P, and that case gets its own warning below.
-    if not is_named and shape == file.stored["Y"].shape != (Y.R, Y.K_P):
-        if _could_be_per_setting(file, Y, documented_only=True):
+    if not is_named and shape == file.stored["Y"].shape != (Y_sizes.R, Y_sizes.K_P):
+        if _could_be_per_setting(file, Y_sizes, documented_only=True):
             file.skip("W", f"it could be the noise, but {key_hint}")
         return None
     # A real or integer W (R, B, 2) may hold real and imaginary parts along its last axis.
     has_parts = shape[2:] == (2,) and file.stored["W"].dtype.kind in "iuf"
-    min_antennas = 1 if is_named else Y.R
-    if len(shape) != 2 + has_parts or shape[0] != Y.R or shape[1] < min_antennas:
+    min_antennas = 1 if is_named else Y_sizes.R
+    if len(shape) != 2 + has_parts or shape[0] != Y_sizes.R or shape[1] < min_antennas:
         require(
-            not _could_be_per_setting(file, Y, documented_only=False),
+            not _could_be_per_setting(file, Y_sizes, documented_only=False),
             f"W seems to have an axis of settings: {key_hint}. "
             f"If it is unrelated, say {file.key('W')}=null",
         )
-        file.skip(
-            "W", f"a combiner is R×B, with R={Y.R} as in Y and B at least that; {_ADJOINT_HINT}"
-        )
-    elif shape[1] == Y.K_P and not is_named:
+        wanted = f"a combiner is R×B, with R={Y_sizes.R} as in Y and B at least that"
+        file.skip("W", f"{wanted}; {_ADJOINT_HINT}")
+    elif shape[1] == Y_sizes.K_P and not is_named:
         file.skip("W", f"it could be the noise, so say {file.key('W')}=W if it is a combiner")
     else:
-        if has_parts and not is_named and _could_be_per_setting(file, Y, documented_only=True):
+        parts_are_assumed = has_parts and not is_named
+        if parts_are_assumed and _could_be_per_setting(file, Y_sizes, documented_only=True):
             file.warnings.append(
                 f"W was read as real and imaginary parts, but {key_hint}. "
                 f"Otherwise say {file.key('W')}=W"
@@ -80,7 +80,7 @@ def fixed_combiner(file: Variables, Y: Received) -> np.ndarray | None:
     return None
 
 
-def combiners_per_setting(file: Variables, Y: Received, declared: Any) -> np.ndarray:
+def combiners_per_setting(file: Variables, Y_sizes: Received, declared: Any) -> np.ndarray:
     """Load a combiner for each setting, as (n or 1, K_I, R, B).
 
     `declared` is the user's list of the stored axes, or None to infer them from the sizes.
@@ -96,7 +96,7 @@ def combiners_per_setting(file: Variables, Y: Received, declared: Any) -> np.nda
     array = file.load("W")
     internal_axes = convention.ours("W")  # (K_I, R, B)
     if declared is None:
-        fitting = _fitting(array, convention, Y)
+        fitting = _fitting(array, convention, Y_sizes)
         transposed = [layout for layout in fitting if _is_transposed(layout)]
         fitting = [layout for layout in fitting if layout not in transposed]
         fitting = [layout for layout in fitting if not layout.permuted] or fitting
@@ -108,11 +108,11 @@ def combiners_per_setting(file: Variables, Y: Received, declared: Any) -> np.nda
             )
     else:
         users_layout = layouts.declared(key, declared, array, internal_axes)
-        fitting = [users_layout] if _fits(users_layout, Y) else []
+        fitting = [users_layout] if _fits(users_layout, Y_sizes) else []
     require(
         fitting,
         f"W is {show(array.shape)}, but combiner_as=per_setting needs {convention.wanted('W')}, "
-        f"with K_I={Y.K_I}, R={Y.R} and {BATCH}={math.prod(Y.batch)} as in Y",
+        f"with K_I={Y_sizes.K_I}, R={Y_sizes.R} and {BATCH}={math.prod(Y_sizes.batch)} as in Y",
     )
     choices = " or ".join(f"{key}=[{','.join(layout.axes)}]" for layout in fitting)
     require(
@@ -125,32 +125,34 @@ def combiners_per_setting(file: Variables, Y: Received, declared: Any) -> np.nda
             f"read W {show(layout.shape)} as {show(layout.axes)}, not {convention.wanted('W')}, as "
             f"the sizes allow nothing else. No conjugate was taken: {_ADJOINT_HINT}"
         )
-    file.record("W", layout.axes)  # for the log of what was read
+    file.record("W", layout.axes)
     return layouts.arrange(array, layout, internal_axes, file.matlab)
 
 
 def _convention(file: Variables) -> Convention:
     """Return the documented order of W: (R, B, K_I, [n]) in a .mat file, else ([n], K_I, R, B).
 
-    The result's `core("W")` gives those axes without n, and `wanted("W")` formats them.
+    The result's `core("W")` gives those axes without n, `ours("W")` gives (K_I, R, B), and
+    `wanted("W")` formats the documented order for a message.
     """
     return Convention(file.matlab, per_setting=("W",))
 
 
-def _fitting(array: np.ndarray, convention: Convention, Y: Received) -> list[Layout]:
+def _fitting(array: np.ndarray, convention: Convention, Y_sizes: Received) -> list[Layout]:
     """Return the layouts of a combiner for each setting whose sizes agree with those of Y."""
     found = layouts.possible("W", array, convention, convention.core("W"))
     one_chain = [Layout(array.shape, _ONE_CHAIN)] * (array.ndim == 2)
     # Of layouts that give the same array, `distinct` keeps the first. So the documented orders are
     # sorted to the front.
     ranked = sorted(found + one_chain, key=lambda layout: (layout.permuted, _is_transposed(layout)))
-    return layouts.distinct(layout for layout in ranked if _fits(layout, Y))
+    return layouts.distinct(layout for layout in ranked if _fits(layout, Y_sizes))
 
 
-def _fits(layout: Layout, Y: Received) -> bool:
+def _fits(layout: Layout, Y_sizes: Received) -> bool:
     """Tell whether this layout of W agrees with Y in K_I, in R, and in any batch axes."""
     sizes = layout.size("K_I"), layout.size("R")
-    return layout.batch in [(), Y.batch] and sizes == (Y.K_I, Y.R) and layout.size("B") > 0
+    batch_agrees = layout.batch in [(), Y_sizes.batch]
+    return batch_agrees and sizes == (Y_sizes.K_I, Y_sizes.R) and layout.size("B") > 0
 
 
 def _is_transposed(layout: Layout) -> bool:
@@ -158,14 +160,14 @@ def _is_transposed(layout: Layout) -> bool:
     return bool(layout.places("R")) and layout.places("B") < layout.places("R")
 
 
-def _could_be_per_setting(file: Variables, Y: Received, documented_only: bool) -> bool:
+def _could_be_per_setting(file: Variables, Y_sizes: Received, documented_only: bool) -> bool:
     """Tell whether W has the sizes of several combiners, each for B ≥ max(R, 2) antennas.
 
     With `documented_only`, layouts with permuted axes do not count.
     """
     stored = file.stored["W"]
     sizes_only = np.broadcast_to(np.zeros((), stored.dtype), stored.shape)  # W is not loaded
-    return Y.K_I > 1 and any(
-        layout.size("B") >= max(Y.R, 2) and not (documented_only and layout.permuted)
-        for layout in _fitting(sizes_only, _convention(file), Y)
+    return Y_sizes.K_I > 1 and any(
+        layout.size("B") >= max(Y_sizes.R, 2) and not (documented_only and layout.permuted)
+        for layout in _fitting(sizes_only, _convention(file), Y_sizes)
     )

@@ -27,11 +27,10 @@ def decoding() -> Iterator[None]:
         # `mat5` calls next() for each part of a variable, which raises StopIteration if a part is
         # missing. A generator turns that into a RuntimeError, with the StopIteration as its cause.
         ends_early = isinstance(error.__cause__ or error, StopIteration)
-        cause = (
-            "a variable ends early"
-            if ends_early
-            else str(error)[:_MAX_CAUSE_LENGTH] or type(error).__name__
-        )
+        if ends_early:
+            cause = "a variable ends early"
+        else:
+            cause = str(error)[:_MAX_CAUSE_LENGTH] or type(error).__name__
         raise KroSBLError(f"truncated or damaged ({cause}): copy or save it again") from error
 
 

@@ -157,7 +157,8 @@ def open_catalog(file: BinaryIO, size: int) -> Iterator[Catalog]:
     variables = {}
     # The header ends in the 16-bit number "MI", which a little-endian machine writes as "IM".
     order = "<" if whole.read(HEADER_SIZE - 2, 2) == b"IM" else ">"
-    # The file's body is treated as one element, whose children are the variables.
+    # The file's body is treated as one element, whose children are the variables. Its type is
+    # never read.
     body = Element(whole, order, type=0, start=HEADER_SIZE, size=size - HEADER_SIZE)
     for element in body.children():
         _expect(element.start + element.size <= size, "the file ends inside a variable")
@@ -248,7 +249,7 @@ def _describe(node: Element | Cells, depth: int = 0) -> Stored:
         count = min(int(starts[-1]), len(rows))
         # MATLAB tags a logical matrix's bytes as doubles. Its entries can only be ones.
         values = np.ones(count) if logical else _values(matrix, dtype, count)
-        return stored.densify(shape, rows, starts, values)
+        return stored.densify(shape, rows, starts, values)  # the full matrix
 
     return Stored(shape, dtype, load)
 

@@ -46,6 +46,7 @@ def open_catalog(raw: BinaryIO, matlab: bool) -> Iterator[Catalog]:
         structs = (node for key in file if _fields(node := _member(file, key)))
         by_octave = any("OCTAVE_NEW_FORMAT" in node.attrs for node in structs)
         require(not by_octave, "the file is in Octave's HDF5 format: save it with `save -v7`")
+        # `flatten` descends into each node that has `_fields`, and describes the other nodes.
         yield stored.flatten(file["/"], _fields, _describe if matlab else _describe_plain)
 
 
@@ -61,8 +62,7 @@ def _fields(node: h5py.HLObject) -> Fields | None:
     """Return the members of a struct or a group, or None for any other node."""
     if not isinstance(node, h5py.Group) or "MATLAB_sparse" in node.attrs:
         return None
-    # MATLAB keeps the contents of cells and objects in groups such as #refs#, which are no
-    # variables.
+    # Groups such as #refs# are not variables. They hold the contents of MATLAB's cells and objects.
     return ((key, _member(node, key)) for key in node if not key.startswith("#"))
 
 
@@ -83,9 +83,8 @@ def _describe(node: h5py.HLObject, depth: int = 0) -> Stored:
     if "MATLAB_sparse" in node.attrs:
         return _describe_sparse(node)
     matlab_class = node.attrs.get("MATLAB_class", "")
-    matlab_class = (
-        matlab_class.decode("latin-1") if isinstance(matlab_class, bytes) else str(matlab_class)
-    )
+    is_bytes = isinstance(matlab_class, bytes)
+    matlab_class = matlab_class.decode("latin-1") if is_bytes else str(matlab_class)
     if not isinstance(node, h5py.Dataset) or matlab_class not in {"", "cell", *CLASSES.values()}:
         raise Unusable("not numeric")
     if node.external or node.is_virtual:
@@ -95,7 +94,7 @@ def _describe(node: h5py.HLObject, depth: int = 0) -> Stored:
         return Stored(shape, np.dtype(float), partial(np.zeros, shape))
     if h5py.check_ref_dtype(node.dtype) is h5py.Reference and depth < MAX_DEPTH:
         cells = [_describe(node.file[cell], depth + 1) for cell in _read_whole(node).flat]
-        return stored.stack_cells(cells, node.shape[::-1])
+        return stored.stack_cells(cells, grid=node.shape[::-1])  # the cell array's MATLAB shape
     shape = node.shape[::-1]
     if node.dtype.kind in NUMERIC_KINDS:
         return Stored(shape, node.dtype, lambda: node[...].T)

@@ -50,7 +50,7 @@ def _describe(opened: Callable[[], IO[Any]], name: str, file_size: int) -> Store
 
     def load() -> np.ndarray:
         # An archive's checksum is tested only if the member is read to its very end, so the
-        # array must fill the whole file.
+        # array must fill its whole .npy file.
         size = header_size + math.prod(shape) * dtype.itemsize
         require(size == file_size, f"{name} is damaged: its size is wrong")
         with opened() as file:

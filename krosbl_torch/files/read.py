@@ -1,4 +1,4 @@
-"""Reading pilots, channels and designs.
+"""Reading measurements, channels and designs.
 
 Each reader takes `names`, which maps our name for a variable to the file's, such as
 `{"Y": "rx", "Theta": "cfg.phases"}`, to the path of a CSV file, or to None to leave it out.
@@ -37,7 +37,7 @@ from krosbl_torch.files.write import DESIGN_VERSION
 from krosbl_torch.physics.arrays import as_shape
 from krosbl_torch.physics.schedule import PER_SETTING
 
-# A file of pilots may hold these variables besides Y, X and Theta. W is the station's combiner.
+# A measurement's file may hold these variables besides Y, X and Theta. W is the station's combiner.
 OPTIONAL = ("noise_var", "W", "frequencies", "weights", "times")
 # This is the message for sweeps whose Y is real. y_as says what a Y without phase measures.
 NO_PHASE = (
@@ -50,7 +50,7 @@ class _Pilots(NamedTuple):
     """The fields of `PilotFile` that it unpacks to."""
 
     Y: np.ndarray  # (n, [F], K_I, B, K_P), with R in place of B behind a combiner
-    X: np.ndarray  # ([n], M, K_P), or ([n], K_I, M, K_P) with x_as
+    X: np.ndarray  # ([n], M, K_P), or ([n], K_I, M, K_P) with x_as="per_setting"
     Theta: np.ndarray  # (L, K_I) or (n, L, K_I)
     noise_var: np.ndarray | None  # (n,), float64
 
@@ -69,7 +69,8 @@ class PilotFile(Extras, _Pilots):  # type: ignore[misc]
     def surface(self, given: Any) -> Any:
         """Return the shape of Theta's patterns if it has any, and else the `given` irs_shape.
 
-        If there are both, they must agree.
+        `given` is the user's number of elements, or (rows, columns), or None. If Theta has patterns
+        too, the two shapes must agree.
         """
         if self.irs_shape is not None and given is not None:
             require(
@@ -107,9 +108,9 @@ def read_pilots(
     """
     per_setting = per_setting_variables(x_as, combiner_as)
     with open_pilots(path, names, section) as file:
-        pilots, _ = pilots_in(file, axes, per_setting=per_setting)
-    log_pilots(pilots)
-    return pilots
+        measurement, _ = pilots_in(file, axes, per_setting=per_setting)
+    log_pilots(measurement)
+    return measurement
 
 
 def per_setting_variables(x_as: str | None, combiner_as: str | None) -> tuple[str, ...]:
@@ -127,7 +128,7 @@ def per_setting_variables(x_as: str | None, combiner_as: str | None) -> tuple[st
 def open_pilots(
     path: str | os.PathLike[str], names: Names | None, section: str = ""
 ) -> AbstractContextManager[Variables]:
-    """Open a file of pilots for `pilots_in`. It must hold Y and Theta, and may lack X."""
+    """Open a measurement's file for `pilots_in`. It must hold Y and Theta, and may lack X."""
     return open_variables(path, ["Y", "X", "Theta"], OPTIONAL, names, section, may_lack=["X"])
 
 
@@ -160,8 +161,8 @@ def pilots_in(
     ambiguities.restore_lost_readings(file)  # Empty rows in a table of Y may become NaN.
     # If noise_var has a number for each observation, its shape is the batch's. That decides between
     # arrangements in which the batch axis and an antenna axis could be exchanged.
-    noise = file.stored.get("noise_var")
-    likely_batch = squeezed(noise.shape if noise else ()) or None
+    stored_noise = file.stored.get("noise_var")
+    likely_batch = squeezed(stored_noise.shape if stored_noise else ()) or None
     axes_without_W = {name: axes[name] for name in axes if name != "W"}
     # Each of the `arrays` is (n or 1, ...) in the library's order, and `layouts` names its axes as
     # they were stored. `batch_of(layouts)` gives the stored sizes of the batch axes.
@@ -180,22 +181,21 @@ def pilots_in(
     ambiguities.warn_of_empty_last_column(file, layouts["Theta"].size("L"))
     pattern = layouts["Theta"].sizes_of(*PATTERN)  # (rows, columns), or () without patterns
     K_I, R, K_P = Y.shape[-3:]
-    received = Received(batch_of(layouts), K_I, R, K_P)
+    Y_sizes = Received(batch_of(layouts), K_I, R, K_P)  # W must agree with these.
+    W: np.ndarray | None
     if "W" in per_setting:
-        W: np.ndarray | None = _without_shared_batch(
-            combiners_per_setting(file, received, axes.get("W"))
-        )
+        W = _without_shared_batch(combiners_per_setting(file, Y_sizes, axes.get("W")))
     else:
-        W = fixed_combiner(file, received)
+        W = fixed_combiner(file, Y_sizes)
     if W is not None:
         W = _complex(W, Y)
         # Correct the log of what was read: behind a combiner, Y has R outputs and not B antennas.
         file.record("Y", ["R" if axis == "B" else axis for axis in layouts["Y"].axes])
-    pilots = PilotFile(
+    measurement = PilotFile(
         Y,
         _without_shared_batch(X),
         _without_shared_batch(Theta),
-        _variances(file, batch_of(layouts)) if noise else None,
+        _variances(file, batch_of(layouts)) if stored_noise else None,
         combiner=W,
         frequencies=frequencies,
         irs_shape=pattern if len(squeezed(pattern)) == 2 else None,
@@ -203,21 +203,23 @@ def pilots_in(
     )
     if file.stored["Y"].kind == SWEEP and frequencies is not None and not Y.imag.any():
         file.warnings.append(NO_PHASE)
-    if pilots.irs_shape and len(Theta) and look_like_matrices(Theta[0].T.reshape(-1, *pattern)):
+    # The first observation's patterns (K_I, rows, columns) are tested for unitary blocks.
+    has_patterns = measurement.irs_shape and len(Theta)
+    if has_patterns and look_like_matrices(Theta[0].T.reshape(-1, *pattern)):
         file.warnings.append(
             f"Theta was read as patterns of {show(pattern)} elements, but they consist of unitary "
             "matrices. If the settings are matrices, give krosbl-estimate theta_as=matrices"
         )
-    return pilots, batch_of(layouts)
+    return measurement, batch_of(layouts)
 
 
-def log_pilots(pilots: PilotFile, matrices: bool = False) -> None:
+def log_pilots(measurement: PilotFile, matrices: bool = False) -> None:
     """Log the sizes of what `pilots_in` has read, with the same `matrices`."""
-    Y, X, Theta, _ = pilots
+    Y, X, Theta, _ = measurement
     K_I, B, K_P = Y.shape[-3:]
-    R, B = (None, B) if pilots.combiner is None else pilots.combiner.shape[-2:]
+    R, B = (None, B) if measurement.combiner is None else measurement.combiner.shape[-2:]
     L = Theta.shape[-3 if matrices else -2]
-    log_sizes(len(Y), pilots.frequencies, R, K_I=K_I, K_P=K_P, B=B, M=X.shape[-2], L=L)
+    log_sizes(len(Y), measurement.frequencies, R, K_I=K_I, K_P=K_P, B=B, M=X.shape[-2], L=L)
 
 
 def subcarriers_within(band: Any, frequencies: np.ndarray | None) -> np.ndarray | slice:
@@ -281,6 +283,7 @@ def read_design(
         if "format_version" in file.stored:
             version = file.load("format_version").flat[0]
             require(version == DESIGN_VERSION, f"format_version is {version}: upgrade krosbl-torch")
+        # `arrays` holds X and then Theta, as (n or 1, ...). Layouts with no batch are preferred.
         arrays, _, _ = load_arranged(file, axes=None, downlink=False, batch=())
         for name, array in arrays.items():
             require(len(array) == 1, f"a design has one {name}, not {len(array)}")
@@ -308,6 +311,7 @@ def _links(file: Variables, axes: AxisNames | None, downlink: bool | None) -> Li
     """Load H_bs, H_ms and any H_direct. The last two are repeated for all users if shared."""
     is_valid = isinstance(downlink, bool | None)
     require(is_valid, f"{file.section}downlink must be true, false or null, not {downlink!r}")
+    # `arrays` holds H_bs, H_ms and any H_direct in that order, each as (n or 1, ...).
     arrays, frequencies, layouts = load_arranged(file, axes, downlink)
     for name, H in arrays.items():
         _require_each(np.isfinite(H), f"{name} holds NaN or infinity")
@@ -356,18 +360,15 @@ def _by_setting(file: Variables, name: str, Y: np.ndarray) -> np.ndarray | None:
     n, K_I = len(Y), Y.shape[-3]
     # The variable is (K_I,) if all observations share it. Otherwise a .mat file or a text table has
     # a row for each setting, and the other formats have a row for each observation.
-    full_shape = (K_I, n) if file.matlab or stored.kind else (n, K_I)
-    if (
-        squeezed(stored.shape) not in (squeezed((K_I,)), squeezed(full_shape))
-        or stored.dtype.kind == "c"
-    ):
-        if name == "weights" or name in file.names:  # times go unused unless they are asked for
+    settings_first = file.matlab or stored.kind
+    full_shape = (K_I, n) if settings_first else (n, K_I)
+    shape_fits = squeezed(stored.shape) in (squeezed((K_I,)), squeezed(full_shape))
+    if not shape_fits or stored.dtype.kind == "c":
+        if name == "weights" or name in file.names:  # Unnamed times are skipped silently.
             file.skip(name, f"wanted a real number for each setting: {K_I}, or {show(full_shape)}")
         return None
     values = file.load(name).astype(np.float64)
-    per_observation = (
-        values.reshape(K_I, -1).T if file.matlab or stored.kind else values.reshape(-1, K_I)
-    )
+    per_observation = values.reshape(K_I, -1).T if settings_first else values.reshape(-1, K_I)
     return per_observation.repeat(n // len(per_observation), axis=0)
 
 

@@ -2,6 +2,7 @@
 
 A `Scenario` simulates measurements for training and evaluation. It joins a source of channels to
 the keys `PILOT_KEYS`, which say how they are measured: K_I, K_P, hardware faults and so on.
+`Arrays` holds the geometry of the three antenna arrays: the surface's, the MS's and the BS's.
 """
 
 from collections.abc import Mapping, Sequence
@@ -38,15 +39,15 @@ def load_scenario(data: Mapping[str, Any]) -> Scenario:
         for key in data:
             require_choice("data key", key, [*options_of(build), *scenario_keys])
         channels = build(**{key: data[key] for key in data if key not in scenario_keys})
-        scenario = Scenario.of(channels, data)
+        scenario = Scenario.of(channels, data)  # This takes the `PILOT_KEYS` from `data`.
     else:
         scenario = Scenario.synthetic("data key", data)  # Errors call an unknown key a "data key".
-    source = scenario.source
+    channel_source = scenario.source
     L, M, B = (array.size for array in scenario.arrays)  # the surface, the MS and the BS
     # Only a file's `ChannelSet` has a fixed number of users. `rf_chains` is R, or None.
-    users = len(source.H_ms) if isinstance(source, ChannelSet) else None
+    users = len(channel_source.H_ms) if isinstance(channel_source, ChannelSet) else None
     sizes = {"K_I": scenario.K_I, "K_P": scenario.K_P, "B": B, "M": M, "L": L}
-    log_sizes(users, source.frequencies, scenario.rf_chains, **sizes)
+    log_sizes(users, channel_source.frequencies, scenario.rf_chains, **sizes)
     return scenario
 
 
@@ -120,7 +121,7 @@ def _from_file(
     sizes = (*H_ms.shape[-2:], H_bs.shape[-2])  # (L, M, B)
     shapes = (irs_shape, ms_shape, bs_shape)
     positions = (irs_positions, ms_positions, bs_positions)
-    # Each array is described by its shape, positions or panels, which must agree with `sizes`.
+    # Each antenna array has a shape, positions or panels, which `matching` checks against `sizes`.
     geometries = shapes_or_layouts(shapes, positions, irs_panels, spacing)
     arrays = Arrays.matching(sizes, geometries, spacing)
 
@@ -138,5 +139,6 @@ def _from_file(
         )
     H_bs = H_bs[reached] if len(H_bs) > 1 else H_bs.expand(reached_count, *H_bs.shape[1:])
     H_direct = H_direct[reached] if direct and H_direct is not None else None
+    # The set keeps the count `left_out` so that the evaluation's tables can report it.
     channel_set = ChannelSet(arrays, H_bs, H_ms[reached], H_direct, frequencies, users, left_out)
     return channel_set.split(split)

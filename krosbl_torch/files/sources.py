@@ -1,6 +1,7 @@
-"""The location of an array that the user asks for: in the pilots' file, or in another file.
+"""The location of an array that the user asks for: in the input file, or in another file.
 
-Such arrays accompany a measurement: the elements' positions, for example, or a known H_bs.
+The input file holds the measurement. Such arrays accompany it: the elements' positions, for
+example, or a known H_bs.
 """
 
 from collections.abc import Iterator
@@ -15,7 +16,7 @@ from krosbl_torch.files.variables import Variables, open_variables
 
 
 class Source(NamedTuple):
-    """A variable of the pilots' file if `path` is None, and otherwise the file at `path`."""
+    """A variable of the input file if `path` is None, and otherwise the file at `path`."""
 
     path: Path | None
     # This is the variable's name, or the frequency to take from a Touchstone file, such as 28GHz.
@@ -23,21 +24,20 @@ class Source(NamedTuple):
     choice: str | None
 
     @staticmethod
-    def of(name: str, pilots: Path) -> "Source":
+    def of(name: str, input_path: Path) -> "Source":
         """Parse the name of a variable (G), of a file (link.mat), or of both (link.mat:G).
 
-        `pilots` is the path of the pilots' file. A file is looked for in the working folder, and
-        then in the folder that holds `pilots`. If `pilots` is itself a folder, the file is looked
-        for in there, and a text or Touchstone file may be named without its suffix. Any other name
-        is taken as a variable of the pilots' file.
+        A file is looked for in the working folder, and then beside the input file. If `input_path`
+        is itself a folder, the file is looked for in there, and a text or Touchstone file may be
+        named without its suffix. Any other name is taken as a variable of the input file.
         """
         file_name, _, choice = name.rpartition(":")
-        for folder in Path(), pilots if pilots.is_dir() else pilots.parent:
+        for folder in Path(), input_path if input_path.is_dir() else input_path.parent:
             # The whole name is tried first, because a path may itself hold a colon.
             for source in Source(folder / name, None), Source(folder / file_name, choice or None):
                 if source.path and source.path.suffix and source.path.is_file():
                     return source
-        folder_entries = sorted(pilots.iterdir()) if pilots.is_dir() else []
+        folder_entries = sorted(input_path.iterdir()) if input_path.is_dir() else []
         matching_tables = (
             path for path in folder_entries if path.stem == name and tables.is_table(path)
         )
@@ -55,25 +55,24 @@ class Source(NamedTuple):
 
 
 @contextmanager
-def opened(source: Source, ours: str, pilots: Variables) -> Iterator[Variables]:
+def opened(source: Source, ours: str, input_file: Variables) -> Iterator[Variables]:
     """Open the file that holds `source`, and yield it with the array registered as `ours`.
 
     `ours` is this library's name for the array, such as H_bs. In a separate file, the array is the
     variable that the user chose. If none was chosen, it is the variable called `ours`, or else the
-    only numeric one. Text and Touchstone files are not opened here. `pilots` is the open file of
-    pilots. The caller reads the array with `load(ours)` of the file that is yielded.
+    only numeric one. Text and Touchstone files are not opened here. The caller reads the array with
+    `load(ours)` of the file that is yielded.
     """
-    # `add(ours, name)` registers a file's variable as `ours`, or returns False if there is none.
-    # `inventory()` lists the file's variables for a message.
     if source.path is None:
         require(
-            pilots.add(ours, str(source.choice)),
-            f"{ours}: there is no file or variable {source.choice}. Found {pilots.inventory()}",
+            input_file.add(ours, str(source.choice)),
+            f"{ours}: there is no file or variable {source.choice}. Found {input_file.inventory()}",
         )
-        yield pilots
+        yield input_file
         return
     # Opening a .npy file also lists the .npy files beside it, so the array is selected by its stem.
     is_npy = source.path.suffix.lower() == ".npy"
+    # With empty lists of variables to look for, the file is opened with none registered.
     with open_variables(source.path, main=[], optional=[], names=None) as file:
         name = source.choice or (source.path.stem if is_npy else ours)
         if not file.add(ours, name):
@@ -92,6 +91,6 @@ def _numeric_names(file: Variables) -> list[str]:
     names = []
     for name, describe in file.catalog.items():
         with suppress(Unusable):
-            describe()  # This raises `Unusable` for anything but a numeric array.
+            describe()
             names.append(name)
     return names

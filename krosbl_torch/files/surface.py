@@ -1,14 +1,17 @@
-"""Reading pilots together with the elements' positions, their coupling, a known H_bs, or the
+"""Reading a measurement together with the elements' positions, their coupling, a known H_bs, or the
 covariance of the noise.
 
 None of these arrays is read unless the user asks for it. A saved workspace often holds the true
 H_bs, or the users' positions in metres, under the same names.
 
-A `Source` says where one such array is. Its `path` is a separate file, or None for the file of
-pilots. Its `choice` is the variable's name there, or the frequency to take from a Touchstone file.
+A `Source` says where one such array is. Its `path` is a separate file, or None for the input file,
+which holds the measurement. Its `choice` is the variable's name there, or the frequency to take
+from a Touchstone file.
 
 A `Layout` has the names `axes` of an array's stored axes, the sizes `batch` of its batch axes, and
 `permuted`, which is true if the order is not the documented one. BATCH and BAND are n and F.
+`layouts.possible` lists an array's candidate layouts, `layouts.declared` makes one from the user's
+list of axes, and `layouts.distinct` keeps the first of any that give the same array.
 """
 
 from collections.abc import Mapping, Sequence
@@ -47,7 +50,7 @@ _MAX_COORDINATES = 3
 class MeasurementFile(NamedTuple):
     """A measurement, and the arrays that the user asked for to describe its uplink."""
 
-    pilots: PilotFile
+    pilots: PilotFile  # the whole measurement
     # H_bs is (n or 1, [F or 1], B, L), mutual_coupling is (L, L), noise_cov is (B, B), and
     # positions are (elements, D).
     arrays: dict[str, np.ndarray]
@@ -59,7 +62,7 @@ class _Sizes(NamedTuple):
 
     of_axes: dict[str, int]  # the size of each axis, by its name
     batch: Shape  # the sizes of Y's batch axes, as they are stored
-    carrier: float | None  # in Hz
+    carrier: float | None  # in Hz, or None if the file does not give it
 
 
 def read_measurement(
@@ -74,7 +77,7 @@ def read_measurement(
     """Read a measurement, and one array from each of the `sources`.
 
     Args:
-        path: the file of pilots.
+        path: the input file.
         names: the file's names for the measurement's variables, where they are not the library's.
         axes: the user's names for the stored axes of some variables.
         sources: where each requested array is. A key is either a key of `SURFACE_AXES`, or another
@@ -90,22 +93,26 @@ def read_measurement(
     # name. With H_bs=W, for example, W is not read as the combiner.
     requested_variables = [source.choice for source in sources.values() if source.path is None]
     names = {name: None for name in read.OPTIONAL if name in requested_variables} | dict(names)
+    matrices = theta_as == MATRICES
     with read.open_pilots(path, names) as file:
         measurement_axes = {name: axes[name] for name in axes if name not in sources}
-        pilots, batch = read.pilots_in(file, measurement_axes, theta_as == MATRICES, per_setting)
-        in_band = read.subcarriers_within(band, pilots.frequencies)  # an index of the axis F
-        sizes = _sizes(file, pilots, batch, in_band, theta_as == MATRICES)
+        measurement, batch = read.pilots_in(file, measurement_axes, matrices, per_setting)
+        in_band = read.subcarriers_within(band, measurement.frequencies)  # an index of the axis F
+        sizes = _sizes(file, measurement, batch, in_band, matrices)
         unused = [name for name in SURFACE_AXES if name not in sources and _holds(file, name)]
         in_same_file = {name: source for name, source in sources.items() if source.path is None}
         arrays = {name: _read(name, in_same_file[name], file, sizes, axes) for name in in_same_file}
+    # An error within the block above names the input file, so other files are read outside it.
     for name in (name for name in sources if name not in in_same_file):
         arrays[name] = _read(name, sources[name], file, sizes, axes)
-    read.log_pilots(pilots, matrices=theta_as == MATRICES)
-    if pilots.frequencies is not None:
-        pilots = pilots._replace(Y=pilots.Y[:, in_band], frequencies=pilots.frequencies[in_band])
+    read.log_pilots(measurement, matrices)
+    if measurement.frequencies is not None:
+        Y_in_band = measurement.Y[:, in_band]
+        frequencies_in_band = measurement.frequencies[in_band]
+        measurement = measurement._replace(Y=Y_in_band, frequencies=frequencies_in_band)
         if "H_bs" in arrays and arrays["H_bs"].shape[1] > 1:
             arrays["H_bs"] = arrays["H_bs"][:, in_band]
-    return MeasurementFile(pilots, arrays, unused)
+    return MeasurementFile(measurement, arrays, unused)
 
 
 def input_files(path: Path, names: Names, sources: Mapping[str, Source]) -> list[Path]:
@@ -124,19 +131,19 @@ def _holds(file: Variables, name: str) -> bool:
 
 
 def _sizes(
-    file: Variables, pilots: PilotFile, batch: Shape, in_band: Any, matrices: bool
+    file: Variables, measurement: PilotFile, batch: Shape, in_band: Any, matrices: bool
 ) -> _Sizes:
     """Collect the measurement's sizes and carrier. With `matrices`, Theta is (..., L, G, K_I).
 
     The carrier is the mean of the subcarriers that `in_band` indexes, or else the file's
     `frequencies` if that is one number.
     """
-    L = pilots.Theta.shape[-3 if matrices else -2]
-    B = pilots.Y.shape[-2] if pilots.combiner is None else pilots.combiner.shape[-1]
-    sizes = {"L": L, "M": pilots.X.shape[-2], "B": B}
-    if pilots.frequencies is not None:
-        carrier = float(pilots.frequencies[in_band].mean())
-        return _Sizes(sizes | {BAND: len(pilots.frequencies)}, batch, carrier)
+    L = measurement.Theta.shape[-3 if matrices else -2]
+    B = measurement.Y.shape[-2] if measurement.combiner is None else measurement.combiner.shape[-1]
+    sizes = {"L": L, "M": measurement.X.shape[-2], "B": B}
+    if measurement.frequencies is not None:
+        carrier = float(measurement.frequencies[in_band].mean())
+        return _Sizes(sizes | {BAND: len(measurement.frequencies)}, batch, carrier)
     if (stored := file.stored.get("frequencies")) and np.prod(stored.shape) == 1:
         carrier = float(stored.load().real.item())
         return _Sizes(sizes, batch, carrier if 0 < carrier < np.inf else None)
@@ -144,14 +151,14 @@ def _sizes(
 
 
 def _read(
-    name: str, source: Source, pilots: Variables, sizes: _Sizes, axes: AxisNames
+    name: str, source: Source, input_file: Variables, sizes: _Sizes, axes: AxisNames
 ) -> np.ndarray:
     """Read the array `name` from its `source`, with the axes that are listed in `MeasurementFile`.
 
-    `pilots` is the file of pilots, which must still be open if it is the source.
+    `input_file` must still be open if it is the source.
     """
     if source.path is None or not (source.is_text or source.is_touchstone):
-        with opened(source, name, pilots) as file:
+        with opened(source, name, input_file) as file:  # The array is now in `file.stored[name]`.
             return _arranged(file, name, sizes, axes.get(name))
     with tables.named_in_errors(source.path):
         if source.is_touchstone:
@@ -175,19 +182,20 @@ def _arranged(file: Variables, name: str, sizes: _Sizes, declared: Any) -> np.nd
 
     `declared` is the user's list of the stored axes, or None to infer them from the sizes.
     """
-    array, ours = file.load(name), SURFACE_AXES.get(name, _PANEL_AXES)
+    array = file.load(name)
+    library_axes = SURFACE_AXES.get(name, _PANEL_AXES)
     if name == "H_bs" and BAND in sizes.of_axes:
-        ours = (BAND, *ours)
+        library_axes = (BAND, *library_axes)
     if name in _SQUARE_AXIS:
         side = sizes.of_axes[_SQUARE_AXIS[name]]
-        sizes = sizes._replace(of_axes=sizes.of_axes | dict.fromkeys(ours, side))
+        sizes = sizes._replace(of_axes=sizes.of_axes | dict.fromkeys(library_axes, side))
     if declared is None:
-        options = _possible(name, array, ours, file.matlab)
+        options = _possible(name, array, library_axes, file.matlab)
     else:
-        options = [layouts.declared(f"axes.{name}", declared, array, ours)]
-    fitting = [layout for layout in options if _fits(name, layout, ours, sizes)]
+        options = [layouts.declared(f"axes.{name}", declared, array, library_axes)]
+    fitting = [layout for layout in options if _fits(name, layout, library_axes, sizes)]
     fitting = [layout for layout in fitting if not layout.permuted] or fitting
-    wanted = _wanted(name, ours, sizes, file.matlab)
+    wanted = _wanted(name, library_axes, sizes, file.matlab)
     require(fitting, f"{name} is {show(array.shape)}, but must be {wanted}")
     choices = " or ".join(f"axes.{name}=[{','.join(layout.axes)}]" for layout in fitting)
     require(
@@ -197,9 +205,9 @@ def _arranged(file: Variables, name: str, sizes: _Sizes, declared: Any) -> np.nd
     )
     (layout,) = fitting
     file.record(name, layout.axes)
-    # The result is (n or 1, *ours). Only H_bs keeps that batch axis.
-    array = layouts.arrange(_finite(name, array), layout, ours, file.matlab)
-    if "D" in ours:
+    # The result is (n or 1, *library_axes). Only H_bs keeps that batch axis.
+    array = layouts.arrange(_finite(name, array), layout, library_axes, file.matlab)
+    if "D" in library_axes:
         require(not array.imag.any(), f"{name} is complex: give x and y as two real columns")
         return array[0].real.astype(np.float64)
     if layout.permuted:
@@ -209,47 +217,50 @@ def _arranged(file: Variables, name: str, sizes: _Sizes, declared: Any) -> np.nd
     return array if name == "H_bs" else array[0]
 
 
-def _possible(name: str, array: np.ndarray, ours: Axes, matlab: bool) -> list[Layout]:
+def _possible(name: str, array: np.ndarray, library_axes: Axes, matlab: bool) -> list[Layout]:
     """Return the axis orders in which the array may be stored, with the conventional ones first.
 
-    `ours` are its axes in the library's order. Over a band, H_bs may have the axis F or lack it.
+    Over a band, H_bs may have the axis F or lack it.
     """
-    cores = [ours[-2:]]  # the documented orders without batch axes, first the one without F
-    if BAND in ours:
-        cores.append((*ours[1:], BAND) if matlab else ours)
+    cores = [library_axes[-2:]]  # the documented orders without batch axes, first the one without F
+    if BAND in library_axes:
+        cores.append((*library_axes[1:], BAND) if matlab else library_axes)
     layouts_by_core = (layouts.possible(name, array, Convention(matlab), core) for core in cores)
-    found = sorted(
-        (layout for of_core in layouts_by_core for layout in of_core), key=lambda x: x.permuted
-    )
+    all_layouts = (layout for of_core in layouts_by_core for layout in of_core)
+    found = sorted(all_layouts, key=lambda layout: layout.permuted)
     # Positions are real, so an axis of size 2 holds coordinates, and not real and imaginary parts.
-    return layouts.distinct(x for x in found if "D" not in ours or layouts.PARTS not in x.axes)
+    is_positions = "D" in library_axes
+    return layouts.distinct(x for x in found if not is_positions or layouts.PARTS not in x.axes)
 
 
-def _fits(name: str, layout: Layout, ours: Axes, sizes: _Sizes) -> bool:
+def _fits(name: str, layout: Layout, library_axes: Axes, sizes: _Sizes) -> bool:
     """Tell whether this axis order gives each axis a size that agrees with the measurement."""
     allowed: dict[str, Sequence[int]] = {axis: [size] for axis, size in sizes.of_axes.items()}
     allowed[BAND] = [1, *allowed.get(BAND, [])]
     allowed["D"] = range(1, _MAX_COORDINATES + 1)
     allowed["Q"] = range(1, sizes.of_axes["L"] + 1)
     batches = [(), sizes.batch] if name == "H_bs" else [()]
-    return layout.batch in batches and all(layout.size(axis) in allowed[axis] for axis in ours)
+    axes_agree = (layout.size(axis) in allowed[axis] for axis in library_axes)
+    return layout.batch in batches and all(axes_agree)
 
 
-def _wanted(name: str, ours: Axes, sizes: _Sizes, matlab: bool) -> str:
+def _wanted(name: str, library_axes: Axes, sizes: _Sizes, matlab: bool) -> str:
     """Format the axes that an array must have, with their sizes."""
     known = sizes.of_axes | {BATCH: int(np.prod(sizes.batch))}
-    if "D" in ours:
-        count = f"the {ours[0]}={known[ours[0]]} elements" if ours[0] in known else "its elements"
+    if "D" in library_axes:
+        rows = library_axes[0]
+        count = f"the {rows}={known[rows]} elements" if rows in known else "its elements"
         return f"a row of up to {_MAX_COORDINATES} coordinates for each of {count}"
     if side := _SQUARE_AXIS.get(name):
         return f"one matrix of {side}×{side}, with {side}={known[side]}"
     # The array is H_bs, whose axes n and F are optional.
-    optional = [BATCH, *ours[:-2]]
+    optional = [BATCH, *library_axes[:-2]]
     if matlab:
         shape = "B×L" + "".join(f"[×{axis}]" for axis in reversed(optional))
     else:
         shape = "".join(f"[{axis}×]" for axis in optional) + "B×L"
-    return f"{shape}, with {', '.join(f'{axis}={known[axis]}' for axis in (*ours, BATCH))}"
+    axis_sizes = ", ".join(f"{axis}={known[axis]}" for axis in (*library_axes, BATCH))
+    return f"{shape}, with {axis_sizes}"
 
 
 def _finite(name: str, array: np.ndarray) -> np.ndarray:

@@ -61,8 +61,8 @@ def _words(title: str) -> list[str]:
 
 def _require_no_gap(table: text.Table) -> None:
     """Refuse an empty column between numeric columns, or directly after the only numeric one."""
-    last = max(table.numeric[-1], table.numeric[0] + 1)
-    for index in range(table.numeric[0], min(last + 1, len(table.cells))):
+    last_to_check = max(table.numeric[-1], table.numeric[0] + 1)
+    for index in range(table.numeric[0], min(last_to_check + 1, len(table.cells))):
         require(any(table.cells[index]), f"column {index + 1} is empty: fill it, or remove it")
 
 
@@ -81,9 +81,9 @@ def _require_no_row_numbers(values: np.ndarray) -> None:
 def read_scattering(path: Path, L: int, chosen: str | None, carrier: float | None) -> np.ndarray:
     """Return the scattering matrix (L, L) of a Touchstone file at one of its frequencies.
 
-    The wanted frequency is the user's `chosen` one, such as 28GHz, or else the pilots' `carrier` in
-    Hz. The file's nearest frequency is taken, and must be within `_FREQUENCY_TOLERANCE` of it. If
-    neither is given, the file must hold only one frequency.
+    The wanted frequency is the user's `chosen` one, such as 28GHz, or else the measurement's
+    `carrier` in Hz. The file's nearest frequency is taken, and must be within
+    `_FREQUENCY_TOLERANCE` of it. If neither is given, the file must hold only one frequency.
     """
     frequencies, S = tables.scattering_matrices(path)  # (F,) in Hz, and (F, ports, ports)
     require(len(frequencies), "it holds no frequencies")

@@ -56,13 +56,14 @@ _PARTS = {
     "db": "db|dbm|dbv|dbfs|log|logmag|mlog",
     "modulus": "mag|magnitude|amp|ampl|amplitude|abs|modulus|lin|linear|linmag|mlin",
 }
-# These words are removed from a title to get the trace's name.
+# These words are removed from a title to get the trace's name. u and v are units, as in "Re (V)".
 _PART_WORDS = "|".join([*_PARTS.values(), "u|v|part|unwrapped"])
 # The columns of one trace are sorted in this order, which puts each pair of parts side by side.
 # "" stands for a column whose part is unknown.
 _JOINING_ORDER = ["real", "imaginary", "db", "modulus", "degrees", "radians", ""]
 HERTZ = {"hz": 1, "khz": 1e3, "mhz": 1e6, "ghz": 1e9}  # the size of each unit in Hz
 # This matches just before each form, as before db: and at the + before degrees: in db:2+degrees:3.
+# No slash may follow the colon, so that the drive in a path such as U:/a is not taken for a form.
 _FORM = re.compile(rf"(?i)(?:^|\+)(?=(?:{_PART_WORDS}|[kmg]?hz|hex[1-8]):[^\\/])")
 # This matches a number in a name, as its sign, its integer part and its fraction: -1.5, 1,5 or 1p5.
 _NUMBER = re.compile(r"(?P<sign>[-+]?)(?P<integer>\d+)(?:[.,p](?P<fraction>\d+))?")
@@ -77,9 +78,8 @@ _MAX_SHORT_LOG_ROWS = 4
 _FREQUENCY_RTOL = 1e-9
 # Frequencies without a unit are taken as Hz only above this. Smaller ones may be in MHz or GHz.
 _MIN_UNITLESS_FREQUENCY = 1e6
-# These are one turn in radians, rounded up, and the least span that counts as nearly a turn (7/8).
-_TURN = 6.3
-_NEARLY_A_TURN = 5.5
+_TURN = 6.3  # This is 2π, rounded up.
+_NEARLY_A_TURN = 5.5  # Phases that span more than this, which is 7/8 of 2π, cover nearly a turn.
 
 
 class _Column(NamedTuple):
@@ -117,6 +117,7 @@ def forms(name: object) -> list[tuple[str, str]]:
 def log_catalog(path: Path, names: Names) -> Catalog:
     """List a log's variables. If no column is titled Y, then Y is S21 or the only variable."""
     variables, traces, unread, gaps = _log(path, names)
+    # The S-parameters get the standard names S11 to S22, and S21 is also listed as Y.
     defaults: dict[str, np.ndarray | str] = {
         name: trace[:, None] for name, trace in _two_port(traces).items()
     }
@@ -179,8 +180,8 @@ def _only_variable(path: Path, name: str) -> tuple[np.ndarray | str, Gaps]:
     """Return the values of a table's only variable, or why they are unusable, and its gaps."""
     # A form in `name`, as in hex1:a.csv, applies to the last column. Only Theta can be
     # hexadecimal, so the form is passed under that name.
-    last_column = "".join(f"{form}:last" for form, _ in forms(name))
-    variables, *_, gaps = _log(path, {"Theta": last_column})
+    form_of_last_column = "".join(f"{form}:last" for form, _ in forms(name))  # such as hex1:last
+    variables, *_, gaps = _log(path, {"Theta": form_of_last_column})
     require(
         len(variables) == 1,
         f"the columns {', '.join(list(variables)[:4])} are not one variable: keep only its "
@@ -365,12 +366,11 @@ def _log(path: Path, names: Names) -> _Log:
     """
     hex_columns = [(form, column) for form, column in forms(names.get("Theta")) if "hex" in form]
     first_hex_column = next((column for _, column in hex_columns), None)
-    table = text.read_table(path, first_hex_column)
+    table = text.read_table(path, hexadecimal=first_hex_column)  # That column counts as numeric.
     titles = _titles(table, names)
     values = table.values
     # A first column of 0, 1, 2, … or 1, 2, 3, … only numbers the rows, and is dropped. It is kept
-    # in a very short table, if it is the only column, if it is titled times, or if the user names
-    # it.
+    # if the table is very short, or if it is the only column, titled times, or named by the user.
     counts_rows = values[0, 0] in (0, 1) and (np.diff(values[:, 0]) == 1).all()
     if counts_rows and len(values) > _MAX_SHORT_LOG_ROWS and titles[1:]:
         is_wanted = re.match(r"(?i)times\b", titles[0]) or titles[0] in names.values()
@@ -383,6 +383,7 @@ def _log(path: Path, names: Names) -> _Log:
     all_titles = dict(enumerate(table.titles or default_titles))
     unread = {x: _without_unit(x) for i, x in all_titles.items() if i not in table.numeric and x}
     variables: dict[str, np.ndarray | str] = {}
+    # The unread columns are grouped too, so that a series with one of them is marked as unusable.
     for group in _numbered_series(dict.fromkeys([*traces, *unread.values()])):
         # A series is named by its titles without their numbers. If that name is taken, each number
         # is replaced by # instead.
@@ -393,7 +394,7 @@ def _log(path: Path, names: Names) -> _Log:
         elif lacking != group:  # Only some columns of the series hold numbers.
             variables[stem] = f"without numbers in {lacking[0]}"
     for form, column in hex_columns:
-        index = text.find_column(column, table.titles, len(table.cells))
+        index = text.find_column(column, table.titles, len(table.cells))  # by its title or number
         bits = int(form.removeprefix("hex"))
         variables["Theta"] = text.hexadecimal_states(table.cells[index], bits)
     # Hexadecimal words fix the number of elements, so an empty last column cannot be an element's.
@@ -436,8 +437,10 @@ def _traces(titles: list[str], table: np.ndarray, names: Names) -> Columns:
         is_phase_of_port = _S_PARAMETER.search(previous_name) and "phase" in title.lower()
         if not name and (table.ndim == 3 or is_phase_of_port):
             name = previous_name
-        if ({title.lower(), _without_unit(title).lower()} - {name.lower()}) & users_names:
-            name, part = title, ""  # The user has named this one column, so it is not joined.
+        # If the user has named this one column, and not its whole trace, it is not joined.
+        names_of_column = {title.lower(), _without_unit(title).lower()} - {name.lower()}
+        if names_of_column & users_names:
+            name, part = title, ""
         trace_order.setdefault(name, len(trace_order))
         values = values.real if np.isreal(values).all() else values
         part = _phase_unit(values.real) if part == "phase" else part

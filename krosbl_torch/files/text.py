@@ -46,8 +46,8 @@ _WORD_VALUES |= {"<na>": math.nan, "nan(ind)": math.nan, "-nan(ind)": math.nan}
 _WORD_VALUES |= {"true": 1, "false": 0}
 _SPACED_IMAGINARY = re.compile(r"(?i) ([+-]) (?=([\d.]\S*|nan|inf)[ij]\b)")  # MATLAB's 1 + 2i
 _PLAIN_NUMBER = re.compile(r"[-+\d.,]+")
-# This matches a hexadecimal word, and the next pattern the label of a row of totals.
-_HEX = re.compile(r"(?i)(?:!?0x)?([\da-f][\da-f _]*)")
+_HEX = re.compile(r"(?i)(?:!?0x)?([\da-f][\da-f _]*)")  # a hexadecimal word
+# This matches the label of a spreadsheet's summary row.
 _SUMMARY = re.compile(r"(?i)((sub|grand )?totals?|sum|mean|average|avg|median|min|max|std\w*):?")
 # The separator and the number of columns are judged from this many rows at the end of the file,
 # which are the least likely to be part of a header. More rows outvote a few odd lines at the end,
@@ -73,7 +73,9 @@ class Table(NamedTuple):
     values: np.ndarray  # (rows, numeric columns), with NaN for what is missing
     cells: list[tuple[str, ...]]  # each column as it is written
     numeric: list[int]  # the indices in `titles` and `cells` of the columns of `values`
-    gaps: Gaps  # where empty rows and an empty last column were left out
+    # `gaps.rows` gives the number of rows of data above each empty row, which was left out.
+    # `gaps.last_column` is the number, from 1, of an untitled empty last column, or else 0.
+    gaps: Gaps
 
 
 def read_text(path: Path) -> str:
@@ -111,7 +113,7 @@ def read_table(path: Path, hexadecimal: str | None = None) -> Table:
             (row for row in searched_rows if hexadecimal.lower() in map(str.lower, row)), []
         )
         index = find_column(hexadecimal, header, max(map(len, rows.values()), default=0))
-        for line in (line for line, row in rows.items() if row[index:] and row is not header):
+        for line in (line for line, row in rows.items() if len(row) > index and row is not header):
             values[line][index] = 0 if _HEX.fullmatch(rows[line][index]) else None
     lines_with_numbers = [line for line, row in values.items() if any(map(_is_value, row))]
     require(lines_with_numbers, f"no line holds a plain number, such as -52.5. {HEX_HINT}")
@@ -130,7 +132,8 @@ def read_table(path: Path, hexadecimal: str | None = None) -> Table:
 
     def error_in(line: int) -> str | None:
         """Say why a line is not a valid row of the table, or return None if it is one."""
-        if len(rows[line]) <= numeric[-1] or any(rows[line][width:]):
+        surplus_cells = rows[line][width:]  # These are allowed only if they are empty.
+        if len(rows[line]) <= numeric[-1] or any(surplus_cells):
             return f"line {line} has {len(rows[line])} cells, but most lines have {width}"
         text_cells = (rows[line][index] for index in numeric if values[line][index] is None)
         return next(
@@ -147,25 +150,18 @@ def read_table(path: Path, hexadecimal: str | None = None) -> Table:
     data_lines = [line for line in rows if line >= start]
     header_lines = [line for line in rows if line < start]
     # If the header ends in two rows of full width, the first of them may be the titles.
-    if (
-        len(header_lines) > 1
-        and len(rows[header_lines[-2]]) == len(rows[header_lines[-1]]) == width
-    ):
-        if (
-            header_lines[-1] in lines_with_numbers
-        ):  # a first row of numbers with an error, below the titles
+    if [len(rows[line]) for line in header_lines[-2:]] == [width, width]:
+        upper, lower = header_lines[-2:]
+        if lower in lines_with_numbers:  # a first row of numbers with an error, below the titles
             data_lines.insert(0, header_lines.pop())
-        elif all(map(_UNIT.fullmatch, rows[header_lines[-1]])) and any(
-            map(len, rows[header_lines[-1]])
-        ):
+        elif all(map(_UNIT.fullmatch, rows[lower])) and any(map(len, rows[lower])):
             # A row of units is joined to the titles above it, as in "Level (dB)".
-            units = (unit.strip("()[]-") for unit in rows[header_lines.pop()])
-            pairs = zip(rows[header_lines[-1]], units, strict=True)
-            rows[header_lines[-1]] = [
-                f"{title} ({unit})" if unit else title for title, unit in pairs
-            ]
-    # Move lines from the header to the data until one could be the titles. The lines that are moved
-    # are rows in which every value is missing, or a first row with an error.
+            header_lines.pop()
+            units = (unit.strip("()[]-") for unit in rows[lower])
+            pairs = zip(rows[upper], units, strict=True)
+            rows[upper] = [f"{title} ({unit})" if unit else title for title, unit in pairs]
+    # Move the header's last lines to the data until one is invalid as data and could be the titles.
+    # The lines that move are rows in which every value is missing, or a first row with an error.
     while header_lines and not (
         error_in(header_lines[-1]) and _may_be_titles(rows[header_lines[-1]], width)
     ):
@@ -177,17 +173,13 @@ def read_table(path: Path, hexadecimal: str | None = None) -> Table:
     _require_no_summary(table, rows[start], rows[data_lines[-1]], data_lines[-1])
     table = without_fillers(table)
     # For each empty line below the header, count the rows of data above it.
-    gaps = Gaps(
-        tuple(
-            bisect(data_lines, line) for line in empty_lines if line > max(header_lines, default=0)
-        )
-    )
+    header_end = max(header_lines, default=0)
+    gaps = Gaps(tuple(bisect(data_lines, line) for line in empty_lines if line > header_end))
     # With no line of titles, the last comment above the numbers may have one for each column.
     title_candidates = [rows[line] for line in header_lines[-1:]]
     title_candidates += [row for n, row in comments.items() if n < start and len(row) == width][-1:]
     for header in title_candidates:
-        # Each numeric column needs a title, except column 0, since pandas leaves its index
-        # untitled.
+        # Each numeric column needs a title, except column 0, where pandas puts its untitled index.
         if len(header) > numeric[-1] and all(header[index] for index in numeric if index):
             return Table(header, table, cells, numeric, gaps)
     require(
@@ -271,7 +263,7 @@ def _rows(text: str) -> tuple[Rows, Rows, list[int]]:
 
     Return the rows, the comments that hold no number, and the line numbers of the empty rows.
     """
-    # A line may span several of the file's lines. It then gets the number of the first.
+    # A quoted cell may hold line breaks. Its lines are then joined, under the number of the first.
     raw_lines = _LINE.findall(text + "\n")
     line_numbers = accumulate((line.count("\n") for line in raw_lines), initial=1)
     all_lines = {
@@ -285,18 +277,11 @@ def _rows(text: str) -> tuple[Rows, Rows, list[int]]:
     # The separator is the first of ; tab | and comma that most of the last lines have, or else a
     # space. The very last line counts twice, to break a tie.
     votes = tail + tail[-1:]
-    sep = next(
-        (
-            candidate
-            for candidate in ";\t|,"
-            if 2 * sum(candidate in line for line in votes) > len(votes)
-        ),
-        " ",
-    )
+    in_most_lines = (x for x in ";\t|," if 2 * sum(x in line for line in votes) > len(votes))
+    sep = next(in_most_lines, " ")
     # If every line with a comma is like 1,5, the comma may be a decimal comma in a single column.
-    if sep == "," and all(
-        re.fullmatch(r"[^,]*|\s*-?\d+,\d+\s*", line) for line in content_lines.values()
-    ):
+    may_be_one_cell = (re.fullmatch(r"[^,]*|\s*-?\d+,\d+\s*", x) for x in content_lines.values())
+    if sep == "," and all(may_be_one_cell):
         raise KroSBLError(
             f"{tail[-1].strip()!r} could be one number or two: write decimals with a point, or "
             "add a first line with a title for each column"

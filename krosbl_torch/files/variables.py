@@ -6,7 +6,6 @@ the free memory before they are loaded.
 
 `ours` is the library's name for a variable, such as Y, and `theirs` is the file's, such as cfg.rx.
 A struct is a MATLAB struct, a nested dict or an HDF5 group, whose fields have such dotted names.
-A catalog's entry raises `Unusable` when called, if its variable is not a numeric array.
 """
 
 import math
@@ -66,7 +65,7 @@ class Variables:
         self.matlab = matlab
         self.names = names
         self.section = section
-        self.sources: dict[str, str] = {}  # the file's name for each of our variables
+        self.sources: dict[str, str] = {}  # This maps `ours` to `theirs`, for each variable found.
         self.stored: dict[str, Stored] = {}  # the description of each usable one, by our name
         self.log: dict[str, str] = {}  # how each variable was read
         self.warnings: list[str] = []
@@ -146,6 +145,7 @@ class Variables:
             with suppress(Unusable):
                 is_text |= bool(describe().kind)
         expected_axes = Convention(self.matlab).wanted  # This formats axes, as in "[n×]K_I×B×K_P".
+        # `AXES` lists the variables that have a documented order of axes, such as Y and H_bs.
         shapes = ", ".join(
             f"{name} {expected_axes(name)}" if name in AXES else name for name in wanted
         )
@@ -188,7 +188,7 @@ def open_variables(
     }
     with open_catalog(path, names_in_file) as (catalog, matlab):
         for name, table in separate_tables.items():
-            catalog[name] = partial(tables.whole_table, table, name)
+            catalog[name] = partial(tables.whole_table, table, name)  # the table as one variable
         file = Variables(catalog, matlab, names, section)
         file.sources = _locate(catalog, main, optional, names, f"{section or ''}names")
         needed = [name for name in main if name not in may_lack] + [n for n in names if names[n]]
@@ -226,8 +226,8 @@ def named_tables(path: Path, names: Names) -> dict[str, Path]:
     for name in names.values():
         if not isinstance(name, str):
             continue
-        # `forms` gives the pairs (prefix, path), and none for a name without a prefix.
-        for file in dict(tables.forms(name)).values() or [name]:
+        path_by_prefix = dict(tables.forms(name))  # {"hex1": "states.csv"}, or {} with no prefix
+        for file in path_by_prefix.values() or [name]:
             for folder in folders:
                 if tables.is_table(folder / file):
                     found[name] = folder / file
@@ -348,6 +348,7 @@ def _catalog(path: Path, names: Names, stack: ExitStack) -> tuple[Catalog, bool]
     """
     if path.is_dir():
         # Two or more .npy files can supply both Y and Theta, so text files are then ignored.
+        # Otherwise the catalog also lists the traces of the folder's sweeps, and its other tables.
         arrays = damage.watched(npz.folder_catalog(path))
         catalog = arrays if len(arrays) > 1 else tables.folder_catalog(path, names) | arrays
         if catalog:
@@ -377,12 +378,11 @@ def _catalog(path: Path, names: Names, stack: ExitStack) -> tuple[Catalog, bool]
     if version in MAT5_MARKS:
         container = mat5.open_catalog(file, path.stat().st_size)
         return stack.enter_context(damage.opened(container)), True
-    foreign = next(
-        (what for mark, what in UNREADABLE_FORMATS.items() if head.startswith(mark)), None
-    )
-    if head and not foreign and suffix in tables.SUFFIXES:
+    formats = (what for mark, what in UNREADABLE_FORMATS.items() if head.startswith(mark))
+    unreadable_format = next(formats, None)
+    if head and not unreadable_format and suffix in tables.SUFFIXES:
         return tables.log_catalog(path, names), False
     # A single Touchstone file is the sweep of only one setting.
     require(not tables.TOUCHSTONE.fullmatch(suffix), "this is one setting: name its folder")
-    what = foreign or ("of an unknown format" if head else "empty")
+    what = unreadable_format or ("of an unknown format" if head else "empty")
     raise KroSBLError(f"the file is {what}: {SAVE_AGAIN}")

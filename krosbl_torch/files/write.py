@@ -106,8 +106,9 @@ def write_estimate(
     `path_count` (n,) is the number of paths through the surface. `path_gains` and `path_delays` (in
     seconds) are (n, P), padded with zeros. `path_irs`, `path_ms` and `path_bs` are direction
     cosines (n, P, D), with D = 1 for a linear array and 2 for a planar one. `path_curvatures`
-    (n, P, D + 1) describe curved wavefronts, in radians at the surface's edge. `path_panels` (n, P)
-    is each path's panel, counted from 0, on a surface of several panels.
+    (n, P, D + 1) are the second-order terms of a curved wavefront's phase across the surface, in
+    radians at its edge. `path_panels` (n, P) is each path's panel, counted from 0, on a surface of
+    several panels.
 
     `setting_gains` and `setting_delays` (n, K_I) are the radio's drift in gain and in delay under
     each setting, and `times` (n, K_I) are when the settings were sent. `phase_known` (n,) is false
@@ -131,6 +132,7 @@ def write_estimate(
     known_sizes = {"n": len(H)} | ({} if frequencies is None else {"F": np.size(frequencies)})
     for name, array in arrays.items():
         axes = _axes(name, arrays)
+        # These are the required sizes: n and F as they are known, and any other axis as it is.
         sizes = [known_sizes.get(axis, size) for axis, size in zip(axes, array.shape, strict=False)]
         require(
             array.ndim == len(axes) and sizes == list(array.shape),
@@ -144,12 +146,12 @@ def write_estimate(
 
 def read_estimate(path: str | os.PathLike[str]) -> dict[str, np.ndarray]:
     """Read an estimate of any format version, as the arguments that `write_estimate` took."""
+    # The file must hold each `main` variable that is not in `may_lack`, so only format_version. All
+    # are listed as `main`, because an `optional` variable is dropped if it is empty.
     may_lack = list(_VARIABLES)
-    # All are listed as `main`, because an `optional` variable is dropped if it is empty.
     main = [*may_lack, "format_version"]
-    with open_variables(
-        path, main, optional=[], names=None, section=None, may_lack=may_lack
-    ) as file:
+    opened = open_variables(path, main, optional=[], names=None, section=None, may_lack=may_lack)
+    with opened as file:
         version = file.load("format_version").item()
         require(version <= ESTIMATE_VERSION, f"format_version is {version:g}: upgrade krosbl-torch")
         require("H" in file.stored, "no variable H: this is not an estimate")
