@@ -10,6 +10,10 @@ the received signal. H_ms is the link from the user (MS) to the surface, and H_b
 surface to the station (BS). The axes are n for the batch of observations, F for the subcarriers,
 K_I for the settings, K_P for the pilot symbols, L for the elements, G for the elements of a wired
 group, M for the user's antennas and B for the station's. An axis in square brackets may be absent.
+
+`dotted(config)` yields the (key, value) pairs of all sections, under their dotted keys.
+`read(path)` returns the keys of one YAML file. `require_choice(noun, name, choices)` raises an
+error, which suggests the closest choice, unless `name` is among the `choices`.
 """
 
 import importlib

@@ -64,12 +64,10 @@ def _with_defaults(config: Config, defaults: Config, prefix: str) -> Config:
     known = {name: config.get(name, default) for name, default in defaults.items()}
     for key in (key for key in config if key not in defaults):
         # Suggest the same key in an inner section, as data.K_I for K_I, or else a similar one.
-        # `dotted` yields the (key, value) pairs of all nested sections, with keys such as data.K_I.
         inner_keys = " or ".join(repr(k) for k, _ in dotted(known, prefix) if k.endswith(f".{key}"))
-        require(
-            not inner_keys, f"unknown config key {f'{prefix}{key}'!r}. Did you mean {inner_keys}?"
-        )
-        require_choice("config key", f"{prefix}{key}", [prefix + name for name in known])
+        unknown_key = f"{prefix}{key}"
+        require(not inner_keys, f"unknown config key {unknown_key!r}. Did you mean {inner_keys}?")
+        require_choice("config key", unknown_key, [prefix + name for name in known])  # This raises.
     section = dict(config)
     for key, default in defaults.items():
         name = prefix + key

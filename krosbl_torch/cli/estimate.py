@@ -1,9 +1,9 @@
 """Estimate the channel through a reconfigurable surface from a file, and write it to a file.
 
 The input holds Y and Theta. Theta lists the surface settings: in each setting, every element
-reflects in a known way. Y holds the pilots, or known signals, as they were received under each
-setting. The surface is also called the IRS, the sender the MS (mobile station), and the receiver
-the BS (base station). The command prints the sizes that it read, so check them first.
+reflects in a known way. Y holds the signal that was received under each setting, while the pilots,
+or known signals, were sent. The surface is also called the IRS, the sender the MS (mobile station),
+and the receiver the BS (base station). First check the sizes that the command prints as it reads.
 
 Examples:
   krosbl-estimate input=pilots.mat output=channel.mat irs_shape=[16,16] picture=paths.png
@@ -35,10 +35,12 @@ from krosbl_torch.physics.metrics import decibels
 from krosbl_torch.physics.wiring import MATRICES
 from krosbl_torch.result import ChannelEstimate
 
-# These config keys are passed to `estimate_channel` under the same names. conf/estimate.yaml
-# explains each. Those of `_SCHEDULE_KEYS` say whether the pilots or the combiner change with the
-# setting.
+# These config keys are passed to `estimate_channel` under the same names. They give the elements'
+# spacing, and say whether there is a direct path, whether wavefronts are curved, whether all
+# observations share H_bs, how Theta is encoded, whether the radio's gain drifts, and what a Y
+# without phase measures.
 _UPLINK_KEYS = ("spacing", "direct", "near_field", "shared_link", "theta_as", "drift", "y_as")
+# These keys are passed too, and say whether the pilots or the combiner change with the setting.
 _SCHEDULE_KEYS = ("x_as", "combiner_as")
 # These attributes of the estimate are written to the output under the same names. Those of
 # `_DRIFT_FIELDS` are the radio's gain and delay under each setting.
@@ -87,30 +89,30 @@ def _estimate(config: Config) -> None:
     # This checks the method and its options, so that a mistake shows before a large file is read.
     find_method(method).bind(**options)
 
-    code = config["theta_as"]  # what the numbers in Theta stand for, such as "bits" or "degrees"
+    theta_as = config["theta_as"]  # what Theta's numbers stand for, such as "bits" or "degrees"
     per_setting = per_setting_variables(config["x_as"], config["combiner_as"])
     loaded = read_measurement(
-        Path(input_path), names, config["axes"], sources, code, config["band"], per_setting
+        Path(input_path), names, config["axes"], sources, theta_as, config["band"], per_setting
     )
-    file = loaded.pilots  # the measurement, in which Y is (n, [F], K_I, B, K_P)
-    require(picture is None or len(file.Y), "there is no channel to draw")
+    measurement = loaded.pilots  # Its Y is (n, [F], K_I, B, K_P).
+    require(picture is None or len(measurement.Y), "there is no channel to draw")
     # These are the keywords of `estimate_channel` that describe the uplink and its measurement.
-    keywords = {key: config[key] for key in _UPLINK_KEYS + _SCHEDULE_KEYS} | surface.arguments(
-        config, loaded
-    )
-    keywords |= {"combiner": file.combiner, "frequencies": file.frequencies}
-    keywords |= {"weights": _weights(file, config["weights"]), "times": _times(file, config)}
-    Y, X, Theta, noise_var = file
+    keywords = {key: config[key] for key in _UPLINK_KEYS + _SCHEDULE_KEYS}
+    keywords |= surface.arguments(config, loaded)  # the shapes, panels and optional arrays
+    keywords |= {"combiner": measurement.combiner, "frequencies": measurement.frequencies}
+    keywords["weights"] = _weights(measurement, config["weights"])
+    keywords["times"] = _times(measurement, config)
+    Y, X, Theta, noise_var = measurement
     # Block-diagonal settings ([n], L, G, K_I) are reduced to the smallest G that holds them.
-    Theta = surface.smallest_blocks(Theta) if code == MATRICES else Theta
+    Theta = surface.smallest_blocks(Theta) if theta_as == MATRICES else Theta
+    # This refuses `bits` and `next_settings` if the surface or the schedule does not allow them.
     surface.require_supported(config, keywords, Theta)
     # A folder with frequencies holds a network analyser's sweeps. If they are real, the user must
     # say with y_as whether Y is an amplitude, a power or a level in dB.
-    is_sweep = Path(input_path).is_dir() and file.frequencies is not None
+    is_sweep = Path(input_path).is_dir() and measurement.frequencies is not None
     require(keywords["y_as"] or Y.imag.any() or not is_sweep, NO_PHASE)
-    Y = (
-        Y.real if keywords["y_as"] and not Y.imag.any() else Y
-    )  # a complex −∞ dB would turn into NaN
+    if keywords["y_as"] and not Y.imag.any():
+        Y = Y.real  # In complex arithmetic, a level of −∞ dB would turn into NaN.
     estimate = estimate_channel(
         Y, X, Theta, noise_var, method, progress=True, **keywords, **options
     )
@@ -121,18 +123,18 @@ def _estimate(config: Config) -> None:
 
     recommended = {}  # the settings that are recommended, under their keys in `_SETTING_FILES`
     if "setting" in setting_paths or bits is not None:
-        recommended["setting"] = estimate.best_setting(_bits(Theta, code, bits))
-        if code == MATRICES:  # Pad the setting back to the input's block size G.
-            recommended["setting"] = with_zero_blocks(recommended["setting"], file.Theta.shape[-2])
+        recommended["setting"] = estimate.best_setting(_bits(Theta, theta_as, bits))
+        if theta_as == MATRICES:  # Pad the setting back to the input's block size G.
+            input_group_size = measurement.Theta.shape[-2]
+            recommended["setting"] = with_zero_blocks(recommended["setting"], input_group_size)
     if "next_settings" in setting_paths:
-        recommended["next_settings"] = estimate.next_settings(
-            config["count"], _bits(Theta, code, bits)
-        )
+        phase_bits = _bits(Theta, theta_as, bits)
+        recommended["next_settings"] = estimate.next_settings(config["count"], phase_bits)
     variables = _variables(estimate)
     variables.update(times=keywords["times"], best_setting=recommended.get("setting"))
     variables["mutual_coupling"] = keywords.get("mutual_coupling")
-    if code == MATRICES:
-        variables["group_size"] = np.full(len(Y), file.Theta.shape[-2])
+    if theta_as == MATRICES:
+        variables["group_size"] = np.full(len(Y), measurement.Theta.shape[-2])
     write_estimate(output, **variables, next_settings=recommended.get("next_settings"))
     print(_report(estimate, output))
     if config["summary"]:
@@ -140,28 +142,30 @@ def _estimate(config: Config) -> None:
     for key, path in setting_paths.items():
         # A diagonal setting takes one row, so the axis L of (n, L, [count]) is moved to the end.
         # A matrix setting (n, L, G) takes L rows of G entries.
-        settings = recommended[key] if code == MATRICES else np.moveaxis(recommended[key], 1, -1)
+        settings = recommended[key]
+        if theta_as != MATRICES:
+            settings = np.moveaxis(settings, 1, -1)
         settings = settings.reshape(-1, settings.shape[-1])
         with atomic_write(path) as temporary:
-            temporary.write_text(_as_text(settings, Theta, code, names.get("Theta")), "ascii")
-        print(f"Wrote {_SETTING_FILES[key]} to {path}, as {code or 'coefficients'}")
+            temporary.write_text(_as_text(settings, Theta, theta_as, names.get("Theta")), "ascii")
+        print(f"Wrote {_SETTING_FILES[key]} to {path}, as {theta_as or 'coefficients'}")
 
     if picture is not None:
         with atomic_write(str(picture)) as temporary:
             estimate.plot().savefig(temporary, dpi=120)
 
 
-def _weights(file: PilotFile, given: Any) -> np.ndarray | None:
+def _weights(measurement: PilotFile, given: Any) -> np.ndarray | None:
     """Return the product (n, K_I) of the file's weights and those of the key `weights`.
 
     A weight of 0 leaves a setting out, and 2 means half the noise power. `given` is None, a list of
     K_I weights, or "finite", which leaves out each setting whose Y holds NaN or infinity.
     """
     if given is None:
-        return file.weights
+        return measurement.weights
     # `finite` (n, K_I) is true for the settings whose readings are all finite.
-    settings_first = np.moveaxis(file.Y, -3, 1)  # (n, K_I, [F], B, K_P)
-    finite = np.isfinite(settings_first).all(tuple(range(2, file.Y.ndim)))
+    settings_first = np.moveaxis(measurement.Y, -3, 1)  # (n, K_I, [F], B, K_P)
+    finite = np.isfinite(settings_first).all(tuple(range(2, measurement.Y.ndim)))
     if given != "finite":
         require(
             isinstance(given, list) and len(given) == finite.shape[1],
@@ -172,10 +176,11 @@ def _weights(file: PilotFile, given: Any) -> np.ndarray | None:
             require_range("each weight", weight, 0)
     weights = np.broadcast_to(finite if given == "finite" else given, finite.shape)
     # A weight of 0 stays 0, even where the file's weight is NaN.
-    return np.where(weights, weights * (1.0 if file.weights is None else file.weights), 0)
+    file_weights = 1.0 if measurement.weights is None else measurement.weights
+    return np.where(weights, weights * file_weights, 0)
 
 
-def _times(file: PilotFile, config: Config) -> np.ndarray | None:
+def _times(measurement: PilotFile, config: Config) -> np.ndarray | None:
     """Return the file's times (n, K_I), but only if the user has asked for them.
 
     They say when each setting was sent. Times make the estimate assume that the user moves, and
@@ -183,48 +188,51 @@ def _times(file: PilotFile, config: Config) -> np.ndarray | None:
     """
     wanted = config["times"]
     require(isinstance(wanted, bool | None), f"say times=true, or names.times={wanted}")
-    require(file.times is not None or not wanted, "the input has no times as plain numbers")
-    if wanted is None and file.times is not None and "times" not in (config["names"] or {}):
+    require(measurement.times is not None or not wanted, "the input has no times as plain numbers")
+    if wanted is None and measurement.times is not None and "times" not in (config["names"] or {}):
         print("The times were not used. If the user moves, say times=true")
         return None
-    return None if wanted is False else file.times
+    return None if wanted is False else measurement.times
 
 
-def _bits(Theta: np.ndarray, code: str | None, bits: int | None) -> int | None:
+def _bits(Theta: np.ndarray, theta_as: str | None, bits: int | None) -> int | None:
     """Return the phase resolution of the recommended settings in bits, or None for any phase.
 
-    That is `bits` if the user gave it. With the `code` "bits" or "states", Theta holds the integer
-    number of each element's state, and the default and upper limit is the bits that those span.
+    That is `bits` if the user gave it. If `theta_as` is "bits" or "states", Theta holds the integer
+    number of each element's state. The default and the upper limit is then the number of bits that
+    are needed for the largest state less the smallest.
     """
-    if code not in ("bits", "states"):
+    if theta_as not in ("bits", "states"):
         return bits
     state_bits = max(int(np.ptp(Theta.real)).bit_length(), 1)
     require(
         (bits or 0) <= state_bits,
-        f"bits={bits} is more than the {state_bits} that Theta's {code} have",
+        f"bits={bits} is more than the {state_bits} that Theta's {theta_as} have",
     )
     return bits or state_bits
 
 
-def _as_text(settings: np.ndarray, Theta: np.ndarray, code: str | None, name: str | None) -> str:
+def _as_text(
+    settings: np.ndarray, Theta: np.ndarray, theta_as: str | None, name: str | None
+) -> str:
     """Format reflection coefficients (rows, L) as CSV text, in the encoding of the input's Theta.
 
-    `code` is the key theta_as. `name` is the key names.Theta, which tells whether the input holds
+    `theta_as` is that encoding. `name` is the key names.Theta, which tells whether the input holds
     hexadecimal words. For bits and states, each coefficient becomes the nearest state.
     """
-    if code in ("bits", "states"):
+    if theta_as in ("bits", "states"):
         states = np.arange(Theta.real.min(), Theta.real.max() + 1)
         # `decode` gives the complex reflection coefficient of each state.
-        reflections = codes.decode(torch.as_tensor(states), code).numpy()
+        reflections = codes.decode(torch.as_tensor(states), theta_as).numpy()
         rows = states[np.abs(settings[..., None] - reflections).argmin(-1)]
         # `forms` splits a name such as hex2:Pattern into [("hex2", "Pattern")], where 2 is the
         # number of bits for each element.
         hex_bits = [int(form.removeprefix("hex")) for form, _ in forms(name) if "hex" in form]
         if hex_bits:
             return hexadecimal_words(rows, *hex_bits)
-    elif code in ("degrees", "radians"):
+    elif theta_as in ("degrees", "radians"):
         degrees = np.angle(settings.astype(complex), deg=True).round(4) % 360
-        rows = degrees if code == "degrees" else np.deg2rad(degrees)
+        rows = degrees if theta_as == "degrees" else np.deg2rad(degrees)
     else:
         rows = np.real_if_close(settings.astype(complex).round(6) + 0)  # the sum turns −0 into 0
     return "".join(",".join(f"{value:.9g}" for value in row) + "\n" for row in rows)
@@ -242,7 +250,8 @@ def _variables(estimate: ChannelEstimate) -> dict[str, Any]:
         variables["path_panels"] = paths.panels
     if estimate.links is not None:
         variables["link_bs"], variables["link_ms"] = estimate.links
-    # With wired or coupled elements, the cascaded channel H does not determine the received signal.
+    # With wired or coupled elements, the settings Θ are not diagonal, and the cascaded channel H
+    # does not determine the received signal.
     if not estimate._wiring.is_diagonal:
         variables["terms_bs"], variables["terms_ms"] = _terms(estimate)
     return variables

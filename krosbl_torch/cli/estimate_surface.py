@@ -25,13 +25,12 @@ from krosbl_torch.physics.wiring import MATRICES
 _SHAPES = ("irs_shape", "ms_shape", "bs_shape")
 
 
-def sources(config: Config, pilots: Path) -> dict[str, Source]:
+def sources(config: Config, input_path: Path) -> dict[str, Source]:
     """Return the file or variable from which to read each array that the user asks for.
 
-    `pilots` is the path of the input. An array that is typed as a list needs no source.
-
     An array is requested by its own key (H_bs=G), under `names` (names.H_bs=G), or as an entry of
-    `irs_panels`. The positions of the panels get the keys panel1, panel2 and so on.
+    `irs_panels`. The positions of the panels get the keys panel1, panel2 and so on. An array that
+    is typed as a list needs no source.
     """
     names = config["names"] or {}
     wanted = {}  # for each requested array, the name of its variable or file
@@ -52,8 +51,7 @@ def sources(config: Config, pilots: Path) -> dict[str, Source]:
         elif value is True or (value is None and name is not None):
             wanted[key] = str(name or key)
     panels = config["irs_panels"]
-    # Hydra cannot parse a shape such as (8,8), which would arrive here as text that begins with
-    # "(".
+    # Hydra cannot parse a shape such as (8,8), which would arrive as text that begins with "(".
     require(
         isinstance(panels, list | None) and not any(str(x)[:1] == "(" for x in panels or ()),
         "irs_panels must be a list in square brackets, with each panel's shape or the name of its "
@@ -62,7 +60,8 @@ def sources(config: Config, pilots: Path) -> dict[str, Source]:
     wanted |= {
         _panel_key(i): panel for i, panel in enumerate(panels or ()) if isinstance(panel, str)
     }
-    return {key: Source.of(name, pilots) for key, name in wanted.items()}
+    # `Source.of` takes a name for a file if one exists, and else for a variable of the input.
+    return {key: Source.of(name, input_path) for key, name in wanted.items()}
 
 
 def _panel_key(index: int) -> str:
@@ -86,8 +85,7 @@ def arguments(config: Config, loaded: MeasurementFile) -> dict[str, Any]:
         ]
     if "irs_positions" not in keywords and panels is None:
         # If Theta stores each setting as a pattern of rows × columns, that is the surface's shape
-        # (`pilots.irs_shape`). `surface` returns it, or else the given shape, and checks they
-        # agree.
+        # (`irs_shape`). `surface` returns it, or else the given shape, and checks that they agree.
         keywords["irs_shape"] = loaded.pilots.surface(config["irs_shape"])
     per_element_keys = [
         key for key in ("irs_positions", "irs_panels", "mutual_coupling", "H_bs") if key in keywords
@@ -102,6 +100,7 @@ def arguments(config: Config, loaded: MeasurementFile) -> dict[str, Any]:
         is_described = any(
             keywords.get(f"{array}_{way}") is not None for way in ("shape", "panels")
         )
+        # An unused array that the config mentions was turned off, by key=false or names.key=null.
         is_declined = config[key] is not None or key in (config["names"] or {})
         # An H_bs in the input is usually the true link, saved for scoring, so it is not suggested.
         if key != "H_bs" and not (is_described or is_declined):

@@ -22,7 +22,8 @@ def _evaluate(config: Config) -> None:
     """Run the comparison that `config` describes, and print its table and where its files are."""
     from krosbl_torch.evaluation import board, compare, entries, tables, tracking  # slow to import
 
-    # The folder's name holds a hash of the config, so repeating a command resumes its results.
+    # The default folder is named by the key `name` and a hash of the other keys, so repeating a
+    # command resumes its results.
     output, name = config.pop("output"), config.pop("name")
     config_hash = entries.digest(json.dumps(config, default=str))[:6]  # hex digits of SHA-256
     # The second argument is the default for output=null. Each job of a multirun has its own folder.

@@ -82,10 +82,9 @@ def launch(
         try:
             job_config: Any = OmegaConf.to_container(config, resolve=True)
             for key in ("output", "resume", *outputs):
-                is_url = re.match(r"\w\w+://", str(job_config.get(key)))
-                require(
-                    not is_url, f"{key} must be a path on this computer, not {job_config.get(key)}"
-                )
+                path = job_config.get(key)
+                is_url = re.match(r"\w\w+://", str(path))
+                require(not is_url, f"{key} must be a path on this computer, not {path}")
             for key in outputs:
                 if job_config.get(key) and _job_number() is not None:
                     job_config[key] = _job_file(config, key, written)
@@ -99,9 +98,8 @@ def launch(
 
     os.environ["HYDRA_FULL_ERROR"] = "1"  # so that errors reach the handler below
     warnings.formatwarning = _format_warning
-    if isinstance(
-        sys.stdout, io.TextIOWrapper
-    ):  # The terminal's encoding may lack signs such as ×.
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # The terminal's encoding may lack signs such as ×.
         sys.stdout.reconfigure(errors="backslashreplace")
     if {"-h", "--help"} & set(typed):
         print(help_text(name, description or ""))
@@ -143,9 +141,8 @@ def job_folder(output: str | Path | None, default: Path) -> Path:
         return Path(str(output), _job_name())
     hydra_config = HydraConfig.get()
     # The shipped configs set Hydra's subfolder to ".". Any other value is the user's own choice.
-    return Path(
-        hydra_config.runtime.output_dir, _job_name() if hydra_config.sweep.subdir == "." else ""
-    )
+    subfolder = _job_name() if hydra_config.sweep.subdir == "." else ""
+    return Path(hydra_config.runtime.output_dir, subfolder)
 
 
 def tensorboard_command(folder: Path) -> str:
@@ -161,8 +158,8 @@ def tensorboard_command(folder: Path) -> str:
 def chosen_keys(command: str) -> set[str]:
     """Return the dotted keys that the user has typed, or set by a preset or a config file."""
     hydra_config = HydraConfig.get()
-    # The candidates are the main config and each chosen preset, in every folder that Hydra
-    # searches.
+    # The main config and each chosen preset are looked for in every folder that Hydra searches.
+    # `runtime.choices` maps each folder of presets to the name of the preset that was chosen.
     names = [f"{group}/{choice}" for group, choice in hydra_config.runtime.choices.items()]
     files = (
         Path(source.path, f"{name.removesuffix('.yaml')}.yaml")
@@ -177,7 +174,7 @@ def chosen_keys(command: str) -> set[str]:
 
 
 def _overrides() -> dict[str, str]:
-    """Return this job's overrides, with a key such as train_experiment as the user's experiment."""
+    """Return this job's overrides by key. A key such as train_experiment becomes experiment."""
     matches = map(_OVERRIDE.fullmatch, HydraConfig.get().overrides.task)
     return {re.sub(r"^\w+_(?=experiment$)", "", m["key"]): m["value"] for m in matches if m}
 
@@ -193,9 +190,8 @@ def _job_name() -> str:
     for key, value in _overrides().items():
         words = "-".join(re.findall(r"[\w.-]+", value, re.ASCII))[-_MAX_VALUE_LENGTH:]
         name_parts += [f"{key.rpartition('.')[2]}-{words}"] if key in swept else []
-    return re.sub(r"[^\w.-]", "", "_".join(name_parts), flags=re.ASCII)[
-        :_MAX_JOB_NAME_LENGTH
-    ].rstrip(".")
+    safe_name = re.sub(r"[^\w.-]", "", "_".join(name_parts), flags=re.ASCII)
+    return safe_name[:_MAX_JOB_NAME_LENGTH].rstrip(".")
 
 
 def _job_number() -> int | None:

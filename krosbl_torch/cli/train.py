@@ -1,4 +1,4 @@
-"""Train an unfolded network on simulated pilots, or learn a site, and log it to TensorBoard.
+"""Train an unfolded network on simulated measurements, or learn a site, and log to TensorBoard.
 
 Examples:
   krosbl-train experiment=unfolded
@@ -26,8 +26,8 @@ _LEARNING_RATES = {"judge": 0.005, "cnn": 0.002}
 # Training that starts from trained weights multiplies the default rate by this factor, so that its
 # steps stay near those weights.
 _FINE_TUNING_FACTOR = 0.1
-# These kinds are trained without Lightning. Only the config keys with these prefixes affect what
-# they learn.
+# This maps each kind that is trained without Lightning to the prefixes of the only config keys that
+# affect what it learns.
 _KEYS_WITHOUT_LIGHTNING = {
     "site": ("model.kind", "data."),
     "judge": ("model.kind", "fit.steps", "fit.learning_rate", "fit.start", "seed"),
@@ -57,8 +57,7 @@ def _train(config: Config) -> None:
     else:
         folder = Path(resume).parent if Path(resume).is_file() else Path(resume)
     defaults = read(CONF / "train.yaml") | {"data": read(CONF / "data/synthetic.yaml")}
-    # `dotted` yields a config's (key, value) pairs, with keys such as fit.steps. `chosen_keys` adds
-    # the keys that the user has set explicitly, even to their default values.
+    # `chosen_keys` adds the keys that the user has set explicitly, even to their default values.
     changed = {key for key, value in dotted(config) if (key, value) not in dotted(defaults)}
     _fill_in(config, changed | chosen_keys("train"), None if resume is None else folder)
 
@@ -66,20 +65,18 @@ def _train(config: Config) -> None:
     checkpoint_path = folder / f"{kind if kind in _KEYS_WITHOUT_LIGHTNING else 'best'}.ckpt"
     if kind in _KEYS_WITHOUT_LIGHTNING:
         require(resume is None, f"a {kind} is learned in one go, so it cannot be resumed")
-        require(
-            not checkpoint_path.exists(), f"{folder} already holds a {kind}: choose another output"
-        )
+        is_taken = checkpoint_path.exists()
+        require(not is_taken, f"{folder} already holds a {kind}: choose another output")
         if kind == "site":
             scores = site.learn_site(config["data"], folder, config["trainer"]["accelerator"])
         else:
-            unused = sorted(
-                key for key in changed if not key.startswith(_KEYS_WITHOUT_LIGHTNING[kind])
-            )
+            used_prefixes = _KEYS_WITHOUT_LIGHTNING[kind]
+            unused = sorted(key for key in changed if not key.startswith(used_prefixes))
             require(not unused, f"a judge is learned without {', '.join(unused)}: leave that out")
             rate, start = fit["learning_rate"], fit["start"]
             scores = judge.learn_judge(fit["steps"], config["seed"], folder, rate, start)
         record.write_config(folder, config)
-    elif not (scores := run.train(config, folder, resume is not None)):
+    elif not (scores := run.train(config, folder, resume=resume is not None)):
         return  # With several processes, only the first gets the scores and prints them.
     # Add a row to TensorBoard's table of hyperparameters. The prefix "" lets all keys through.
     used_keys = {
@@ -89,8 +86,8 @@ def _train(config: Config) -> None:
     }
     record.write_row(folder, used_keys, scores)
     title, score_name = _HEADLINES.get(kind, ("Median test NMSE", "median_nmse_db"))
-    # The score is compared with that of the weights at the start, and with that of the untrained
-    # network, where the training has measured those.
+    # The score is compared with those of two references, where the training has measured them:
+    # "start" is the model from which this run began, and "untrained" a new copy of the network.
     references = (
         reference for reference in ("start", "untrained") if f"{reference}_{score_name}" in scores
     )
@@ -114,10 +111,10 @@ def _fill_in(config: Config, chosen: set[str], resumed: Path | None) -> None:
     if fit["start"] is not None:
         # The start's own file may no longer exist when a run resumes.
         checkpoint = read_checkpoint(resumed / "last.ckpt" if resumed else model_path(fit["start"]))
-        header = checkpoint[
-            HEADER
-        ]  # the model's kind, its network's arguments and how it was trained
-        # Both names are kinds of referee, whose network takes no keys from the config.
+        # The header holds the model's kind, its network's arguments and how it was trained.
+        header = checkpoint[HEADER]
+        # A referee's network takes no keys from the config. "gate" is the referee's predecessor, in
+        # old checkpoints.
         if header["kind"] in ("judge", "gate"):
             header |= {"kind": "judge", "network": {}}
         # `model_keys` turns the header into a section `model`. A key of it is taken unless the user
