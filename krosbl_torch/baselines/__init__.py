@@ -19,16 +19,17 @@ The axes are:
 - L, M and B: the surface's elements, the user's antennas and the station's antennas.
 - R: the combiner's outputs. Without a combiner, R = B.
 
-A method takes a `Measurement`, in an argument that is named `measurement`. Indexing it selects
-observations. The caller has already projected any direct path out of it, which normally uses up one
-setting. Its members are:
+A method takes a `Measurement`, and indexing that selects observations. The caller has already
+projected any direct path out of it, which normally uses up one setting. Its members are:
 
 - `Y` (n, F, K_I, R, K_P), `X` (n', M, K_P), and `combiner`, which is W or None.
 - `Theta` (n', L·G, K_I): column k lists the blocks of Θ_k, row after row. `group_size` is G.
 - `noise_var` (n,): the noise variance σ² of one entry of Y, or None if it is unknown.
 - `station` (n', F or 1, B, L): H_bs if the caller knows it, and otherwise None.
 - `arrays`: the arrays `irs`, `ms` and `bs`, whose `size` is L, M and B.
-- `y` (n, K_I, K_P, R): Y with its axes in that same order, and over a band with a last axis F.
+- `options`: further arguments of the caller, such as `direct` and `near_field`.
+- `y` (n, K_I, K_P, R): Y with its axes in the order surface, user, station. Over a band, it has a
+  last axis F.
 - `sensing`: the matrices Thetaᵀ, Xᵀ and W (or I), each with a first axis n'. Their Kronecker
   product takes the cascaded channel, as a tensor [l, m, b], to `y`.
 - `bases(grid)`: the paper's A1, A2 and A3, whose columns are the arrays' responses to a grid of
@@ -37,7 +38,9 @@ setting. Its members are:
 
 A method returns a `ChannelEstimate`. Its first fields are the cascaded channel, the given or
 estimated noise variance (n,), and the forecast (n,), which is the NMSE that the method predicts for
-its own estimate. As for the unfolded networks, an argument `layers` counts iterations.
+its own estimate. Optional fields are the `iterations` run, the two `links`, the `support` (a mask
+of the grid points in use) and SBL's `gammas`. An argument `layers` counts iterations, as it does
+for the unfolded networks.
 
 These tools of other packages appear in most files:
 
@@ -47,11 +50,24 @@ These tools of other packages appear in most files:
 - `kron.divide` divides with 0/0 = 0, `kron.abs2` is the squared modulus, and `kron.widen` converts
   to double precision.
 - `kron.multiply_axes(t, matrices)` applies one matrix to each axis of t after the batch axis.
+- `kron.khatri_rao(matrices)` is the column-wise Kronecker product, and `kron.outer(vectors)` is
+  each observation's outer product of the vectors.
 - `link.cascade(H_bs, H_ms)` is the cascaded channel. `link.cascade_factored(t, matrices)` applies
   one matrix to each axis of t, and returns the resulting tensor [l, m, b] as a cascaded channel.
+  A t of shape (n, 1, 1, 1) that holds ones gives the outer product of three column vectors.
 - `trees.take`, `put`, `join` and `each` index, overwrite, concatenate and map all tensors of a
-  nested tuple or dataclass. The first three act along the batch axis.
+  nested tuple or dataclass. The first three act along the batch axis, and `join` pads the other
+  axes with zeros to equal sizes.
 - `require_memory(bytes, what, advice)` raises an error if that much memory is not available. The
   factor 16 in its first argument is the size of a complex number, and a further small factor
   estimates how many such arrays exist at once.
+
+The methods that fit the two links share these tools of `link_fit.py`:
+
+- `Problem` is the measurement at unit scale. Its `user_link(user)` turns a fitted user's link into
+  H_ms in the caller's units, and its `Y_norm` is the norm of the caller's Y.
+- `undo_combiner` takes a fitted W·H_bs and its NMSE, and returns H_bs and the NMSE after W is
+  inverted. `with_equal_norms` rescales H_bs and H_ms to equal norms, and keeps their product.
+- `whole_channel_nmse` extends the NMSE within the subspace that X and W observe to the whole
+  channel, by counting the unobserved part as error.
 """

@@ -97,37 +97,36 @@ def als(
         'use method="auto"',
     )
     # This estimates the complex numbers, of 16 bytes each, that the fit of one observation holds.
-    entries = 5 * L * L + (measurement.group_size > 1) * 4 * K_I * L * (
-        R + P + measurement.group_size
-    )
+    G = measurement.group_size
+    entries = 5 * L * L + (G > 1) * 4 * K_I * L * (R + P + G)
     require_memory(16 * count * entries, f"als on {L} elements", 'use method="auto"')
 
     measurement = measurement.to(torch.complex128)
     freedom = K_I * R * K_P - unknowns
     if measurement.station is not None:
         return fit_user_link(measurement, ridge)
-    if measurement.group_size == 1:
+    if G == 1:
         return _fit_diagonal(measurement, freedom, layers, tol, ridge)
 
     settings_needed = _settings_needed(measurement)
-    given_over_needed = K_I / settings_needed
+    settings_ratio = K_I / settings_needed
     # Links of low rank give fewer independent equations than `freedom` counts, so a wrong fit may
     # leave a small residual. The residual is a valid test if the ranks are nearly full, or if there
     # are twice the settings needed.
     is_nearly_full_rank = settings_needed <= _FULL_RANK_SLACK * min_K_I
-    has_twice_needed = given_over_needed >= 2
-    can_test_residual = (is_nearly_full_rank | has_twice_needed) & (freedom >= _MIN_FREEDOM)
+    has_spare_settings = settings_ratio >= 2
+    can_test_residual = (is_nearly_full_rank | has_spare_settings) & (freedom >= _MIN_FREEDOM)
     if starts is not None:
         max_starts = torch.full_like(settings_needed, starts)
     elif K_I * L * L * (R + P) > _LARGE_PASS_PRODUCTS:
         # A large problem gets a second start only if its links are identifiable.
-        max_starts = torch.where(given_over_needed >= 1, _FEW_STARTS, 1)
+        max_starts = torch.where(settings_ratio >= 1, _FEW_STARTS, 1)
     else:
         max_starts = torch.where(can_test_residual, _MANY_STARTS, _FEW_STARTS)
     estimate = fit_blocks(measurement, freedom, layers, tol, ridge, max_starts, can_test_residual)
     # With too few settings, part of the channel is undetermined however small the residual is. The
     # forecast therefore has a floor, which falls from 1 with no settings to 0 with those needed.
-    nmse_floor = 1 - given_over_needed**2
+    nmse_floor = 1 - settings_ratio**2
     return replace(estimate, predicted_nmse=estimate.predicted_nmse.maximum(nmse_floor))
 
 
@@ -155,13 +154,12 @@ def _fit_diagonal(
     def residual_var(selected: Tensor | slice) -> Tensor:
         """Return the residual energy per degree of freedom, for the `selected` observations."""
         # `receive` gives the noiseless Y. Z already includes X, so its pilots are the identity.
-        fitted = link.receive(
-            A[selected].mT, Z[selected], devices.eye(K_P, Z), measurement[selected].Theta
-        )
+        identity = devices.eye(K_P, Z)
+        fitted = link.receive(A[selected].mT, Z[selected], identity, measurement[selected].Theta)
         return kron.energy(Y[selected] - fitted) / max(freedom, 1)
 
-    # If the entries of A and of Z had this variance, the expected energy of y would be the measured
-    # one. The ridge weight is the noise variance over this prior variance.
+    # If the entries of A and of Z have the variance v, y has the expected energy v²·R·K_P·‖Theta‖².
+    # The prior variance is the v that gives the measured energy, and the ridge weight is σ²/v.
     prior_var = kron.divide(kron.energy(y) / (R * K_P), kron.energy(Theta)).sqrt()
     noise_var = measurement.noise_var
     active = torch.arange(count, device=y.device)  # the observations that are still fitted
@@ -188,9 +186,8 @@ def _fit_diagonal(
         if not len(active):
             break
     final_residual_var = residual_var(slice(None))
-    max_noise_var = noise_bound(
-        measurement
-    )  # the given noise variance, or else a rough upper bound
+    # This is the given noise variance, or else a rough upper bound on it.
+    max_noise_var = noise_bound(measurement)
     noise_var = final_residual_var if noise_var is None else noise_var
 
     # The error energy of the cascaded channel is the sum of one term for each link: that link's
@@ -205,7 +202,7 @@ def _fit_diagonal(
     # With K_I < L, the errors of the two links are correlated, which enlarges their sum. The square
     # root of the received values over the degrees of freedom is an empirical correction.
     error = error * (K_I * R * K_P / max(freedom, 1)) ** (0.5 * (K_I < L))
-    # A residual variance above twice the noise variance indicates errors in the settings. The fit
+    # A residual variance above twice `max_noise_var` indicates errors in the settings. The fit
     # puts most of such errors into the links, so the error is multiplied by the ratio of the two.
     # The upper limit keeps that ratio finite if the noise variance is zero.
     error = error * kron.divide(final_residual_var, 2 * max_noise_var).clamp(1, 1e6)
@@ -218,7 +215,6 @@ def _fit_diagonal(
     power = (kron.energy(A, 1) * kron.energy(H_ms, 1)).sum(1) * signal_fraction.clamp_min(0)
     nmse_at_outputs = 1 - kron.divide(power, power + error)
     H_bs, observed_nmse = undo_combiner(measurement, A.mT, nmse_at_outputs)
-    # The part of the channel that X and the combiner do not observe counts as error too.
     nmse = whole_channel_nmse(measurement, observed_nmse, freedom)
     # If the links are not identifiable, the K_I settings observe only K_I of the L dimensions.
     nmse = nmse.where(is_identifiable(measurement), nmse.clamp_min(1 - K_I / L))
@@ -252,11 +248,10 @@ def _settings_needed(measurement: Measurement) -> Tensor:
     pilot_rank, output_rank = ranks
     M = measurement.X.shape[1]
     pilot_rank = pilot_rank.clamp_max(M)  # If K_P > M, noise raises the rank above M.
-    unknowns = (
-        L * (output_rank + pilot_rank - 1 / measurement.group_size)
-        if measurement.station is None
-        else L * pilot_rank
-    )
+    if measurement.station is None:
+        unknowns = L * (output_rank + pilot_rank - 1 / measurement.group_size)
+    else:
+        unknowns = L * pilot_rank
     return unknowns / (output_rank * pilot_rank)
 
 

@@ -117,19 +117,18 @@ def fit_blocks(
     forecast_noise_var = (
         residual_var if known_noise_var is None else known_noise_var.maximum(residual_var / 2)
     )
+    # This is the NMSE at the combiner's outputs, from the joint posterior of the two links.
     observed_nmse = posterior_nmse(
         measurement, problem, best.station, best.user, forecast_noise_var
     )
     H_bs, observed_nmse = undo_combiner(measurement, best.station, observed_nmse)
     H_ms = problem.user_link(best.user)
     links = with_equal_norms(H_bs, H_ms)
-    # `Y_norm` restores the caller's units. `whole_channel_nmse` counts as error the part of the
-    # channel that X and the combiner do not observe.
+    if (reported_noise_var := measurement.noise_var) is None:
+        reported_noise_var = residual_var * problem.Y_norm**2
     return ChannelEstimate(
         link.cascade(*links),
-        residual_var * problem.Y_norm**2
-        if measurement.noise_var is None
-        else measurement.noise_var,
+        reported_noise_var,
         whole_channel_nmse(measurement, observed_nmse.maximum(nmse_floor), freedom),
         iterations=best.iterations,
         links=links,
@@ -154,9 +153,10 @@ def _fit_from(
     """
     L = measurement.arrays.irs.size
     count, P, R, _ = problem.y.shape
-    # These are the blocks of each Θ_k, as (n', L/G, G, G, K): [block, row, column, setting].
+    # `from_station` stores the blocks of each Θ_k as [block, row, setting, column]. They are
+    # reordered to (n', L/G, G, G, K): [block, row, column, setting].
     blocks = cast(Blocks, problem.settings).from_station.movedim(-2, -1)
-    small_size = _dominant_group(measurement, blocks)
+    small_size = _rough_block_size(measurement, blocks)
     small_Theta = _diagonal_blocks(blocks, small_size)
     if attempt == 0:
         channel = problem.y.flatten(1, 2) @ torch.linalg.pinv(small_Theta, rtol=_START_RANK_TOL)
@@ -168,6 +168,7 @@ def _fit_from(
         # Each entry gets the prior's variance 1/√(R·P), at which y has an expected energy of 1.
         station = (station * (R * P) ** -0.25).expand(count, R, L)
     if measurement.group_size > small_size:
+        # This is the same problem, with each Θ_k replaced by its small blocks.
         rough_problem = problem._replace(settings=settings_of(small_Theta.mT, L))
         station, user, *_ = _alternate(
             rough_problem, station, freedom, _ROUGH_PASSES, _ROUGH_TOL, ridge
@@ -183,34 +184,29 @@ def _alternate(
     """Fit each link in turn, from the station's link (n, R, L), for at most `layers` passes.
 
     An observation stops once a pass changes the fitted y by at most `tol` in norm, and by at most
-    `_CONVERGED` times the residual in energy.
+    `_CONVERGED` times the residual in energy. `tol` is relative, since Y has unit norm.
 
     While the residual falls, each pass starts from the station's link extrapolated along its last
     change, as in Nesterov's method. Coupled settings would otherwise need many more passes.
     """
-    active = torch.arange(
-        len(station), device=station.device
-    )  # the observations that have not stopped
+    # These are the indices of the observations that have not stopped.
+    active = torch.arange(len(station), device=station.device)
     active_problem = problem
     extrapolated = station
     station = station.clone()
     user = station.new_zeros(len(active), problem.y.shape[1], station.shape[2])
     fitted = torch.zeros_like(problem.y)
     iterations = torch.zeros_like(active)
-    residual = _FIRST_RESIDUAL * problem.residual_energy(
-        fitted
-    )  # With a zero fit, that is all of Y.
+    Y_energy = problem.residual_energy(fitted)  # The residual of a zero fit is Y itself.
+    residual = _FIRST_RESIDUAL * Y_energy
     streak = torch.zeros_like(residual)  # the passes since the residual last rose
     for _ in range(layers):
         # The ridge weight uses the residual's variance where that exceeds the noise variance. The
         # stronger ridge in the first passes avoids most local minima. The divisor is at least half
         # the number of received values, which keeps the variance bounded if `freedom` is small.
         noise_var = residual[active] / max(freedom, problem.y[0].numel() / 2)
-        noise_var = (
-            noise_var
-            if active_problem.noise_var is None
-            else noise_var.maximum(active_problem.noise_var)
-        )
+        if active_problem.noise_var is not None:
+            noise_var = noise_var.maximum(active_problem.noise_var)
         weight = ridge * active_problem.ridge_weight(noise_var)
         previous_fitted = fitted
         # `solve` returns the named side's link given the other link, and the y that the two give.
@@ -245,18 +241,19 @@ def _reaches_noise(problem: Problem, fit: _Fit, freedom: int) -> Tensor:
     return fit.residual <= ROUNDING + problem.noise_var * (freedom + 3 * freedom**0.5)
 
 
-def _dominant_group(measurement: Measurement, blocks: Tensor) -> int:
+def _rough_block_size(measurement: Measurement, blocks: Tensor) -> int:
     """Return the size of the diagonal blocks under which a start is first fitted.
 
     Under coupling, it is the size of the loads' blocks. Otherwise it is the smallest size that
     holds `_DOMINANT_SHARE` of the energy of the settings' `blocks` (n', L/G, G, G, K).
     """
+    # `wiring` describes the loads, and its `group_size` is None if they are diagonal.
+    # `measurement.group_size` is the size G of the blocks of Θ_k, which is L under coupling.
     if measurement.wiring.coupling is not None:
-        return measurement.wiring.group_size or 1  # `group_size` is None for diagonal loads.
+        return measurement.wiring.group_size or 1
     powers = kron.energy(blocks, 1).unsqueeze(-1)  # each entry's energy over all settings
-    sizes = (
-        size for size in range(1, measurement.group_size + 1) if measurement.group_size % size == 0
-    )
+    G = measurement.group_size
+    sizes = (size for size in range(1, G + 1) if G % size == 0)
     min_energy = _DOMINANT_SHARE * powers.sum()
     return next(size for size in sizes if _diagonal_blocks(powers, size).sum() >= min_energy)
 
@@ -298,9 +295,8 @@ def _block_phases(
     pairs.diagonal(dim1=2, dim2=3).zero_()
     # Dividing by the row sums keeps the eigenvector from concentrating on the strongest elements.
     root_row_sums = pairs.abs().sum(3, keepdim=True).sqrt()
-    leading = torch.linalg.eigh(kron.divide(pairs, root_row_sums * root_row_sums.mT)).eigenvectors[
-        ..., -1
-    ]
+    normalised_pairs = kron.divide(pairs, root_row_sums * root_row_sums.mT)
+    leading = torch.linalg.eigh(normalised_pairs).eigenvectors[..., -1]
     # All elements of a small block get its phase, or the factor 1 if the eigenvector is zero there.
     return leading.sgn().where(leading != 0, 1).flatten(1).repeat_interleave(small_size, 1)
 
@@ -308,7 +304,7 @@ def _block_phases(
 def _distance(measurement: Measurement, first: _Fit, second: _Fit) -> Tensor:
     """Return ‖a − b‖²/(‖a‖² + ‖b‖²) (n,), limited to 1, for the channels a and b of two fits.
 
-    The channels are taken under random settings that were not sent. The links themselves cannot be
+    The channels are taken under new settings that were not sent. The links themselves cannot be
     compared, because different links can have the same effect.
     """
     a, b = (

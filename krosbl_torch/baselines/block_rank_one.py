@@ -65,7 +65,7 @@ def block_rank_one(measurement: Measurement) -> ChannelEstimate:
         16 * stored_numbers, f"block-rank-one on {L} elements", 'use method="als" or "auto"'
     )
     # These are the leading left singular vectors (n', K_I, entries) of Thetaᵀ, and its squared
-    # singular values (n', entries), which are exactly zero beyond its rank.
+    # singular values (n', entries). Those are in rising order, and exactly zero beyond its rank.
     basis, squared_values = (tensor[..., -entries:] for tensor in observed_combinations(Theta))
     independent = int((squared_values > 0).sum(1).min())
     require(
@@ -113,7 +113,7 @@ def block_rank_one(measurement: Measurement) -> ChannelEstimate:
     signal_power = (power - error).clamp_min(0)
     observed_nmse = kron.divide(error, signal_power).clamp_max(1).where(power > 0, 1)
     # If the singular values of X are unequal, the error in H_ms grows by the factor
-    # ‖pinv(X)‖²·‖X‖²/rank(X)².
+    # ‖pinv(X)‖²·‖X‖²/rank(X)². `X_inverse` is pinv(X) for the P symbols, and has the same norm.
     condition = kron.energy(problem.X_inverse) * kron.energy(measurement.X)
     X_rank = torch.linalg.matrix_rank(measurement.X).double()
     observed_nmse = observed_nmse * kron.divide(condition, X_rank**2)
@@ -121,13 +121,11 @@ def block_rank_one(measurement: Measurement) -> ChannelEstimate:
     H_bs, observed_nmse = undo_combiner(measurement, station, observed_nmse)
     H_ms = problem.user_link(user)
     links = with_equal_norms(H_bs, H_ms)
-    # `Y_norm` restores the caller's units. `whole_channel_nmse` counts as error the part of the
-    # channel that X and the combiner do not observe.
+    if (reported_noise_var := measurement.noise_var) is None:
+        reported_noise_var = residual_var * problem.Y_norm**2
     return ChannelEstimate(
         link.cascade(*links),
-        residual_var * problem.Y_norm**2
-        if measurement.noise_var is None
-        else measurement.noise_var,
+        reported_noise_var,
         whole_channel_nmse(measurement, observed_nmse.clamp_max(1), freedom),
         links=links,
     )
@@ -166,8 +164,9 @@ def _split_symmetrised(channel: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _given_one_link(channel: Tensor, known: Tensor) -> Tensor:
-    """Return the link (n, E, L) that best fits a channel (n, E, E', L/G, G, G) of symmetric blocks,
-    given the `known` link (n, E', L). E and E' are P and R, in either order.
+    """Return the link (n, E, L) that best fits a channel, given the `known` link (n, E', L).
+
+    The channel (n, E, E', L/G, G, G) has symmetric blocks. E and E' are P and R, in either order.
 
     Within one group, each row z of the result solves ½·Σ(‖a‖²·I + a·aᴴ)·z = Σ block·conj(a), where
     the sums are over the E' rows a of the known link.

@@ -62,8 +62,8 @@ def sbl(
     # This bounds the entries of the largest array in `_Posterior`, at 16 bytes each.
     largest = math.prod(max(m * m, A.size) for m, A in zip(y_shape, bases, strict=True))
     require_memory(6 * 16 * largest, "dense sbl", "use fewer pilots, a coarser grid or 'svd'")
-    # `warn_unless_unit_power` rescales nothing. It warns if the power of Y is far from 1, which the
-    # start γ = 1 assumes. The Cholesky factorisations need double precision.
+    # The start γ = 1 assumes that the power of Y is near 1. `warn_unless_unit_power` returns the
+    # measurement without rescaling it. The Cholesky factorisations need double precision.
     measurement = published.warn_unless_unit_power(measurement).to(torch.complex128)
 
     def estimate(observation: Measurement) -> ChannelEstimate:
@@ -150,9 +150,8 @@ class _Posterior:
             self.pairs = [kron.khatri_rao([factor, factor.conj()]) for factor in factors]
             matrix = kron.multiply_axes(gamma.to(y.dtype), self.pairs)
             # Reorder (M1, M1, M2, M2, M3, M3) so that the three row indices come first.
-            matrix = matrix.view([m for m in self.y_shape for _ in range(2)]).permute(
-                0, 2, 4, 1, 3, 5
-            )
+            paired_shape = [m for m in self.y_shape for _ in range(2)]
+            matrix = matrix.view(paired_shape).permute(0, 2, 4, 1, 3, 5)
             self._factorise(matrix.reshape(y.numel(), -1), noise)
             solved = torch.cholesky_solve(y.reshape(-1, 1), self.cholesky).reshape(y.shape)
             self.mean = gamma * kron.multiply_axes(solved, adjoints)  # diag(γ)·Φᴴ·C⁻¹·y

@@ -39,8 +39,8 @@ def dsbl(
     """Split y into a vector for each axis, run SBL on each, and multiply the results.
 
     `grid` is the number of grid points along each array. `layers` is the most iterations, and `tol`
-    the relative change of the mean at which SBL stops.
-    `prune_relative` is the pruning threshold: a number, or a function of the SNR in dB.
+    the relative change of the mean at which SBL stops. `prune_relative` is the pruning threshold: a
+    number, or a function of the SNR in dB.
     """
     bases = Bases.of(measurement.arrays, grid)
     axis_vectors, residual_var = split_axes(measurement.y)
@@ -48,8 +48,7 @@ def dsbl(
     # With one factor, KroSBL's `svd` rule is classical SBL's update, γ ← variance + |mean|².
     # The start "matched" sets the first γ from the power of the data.
     network = KroSBL(layers, rule="svd", init="matched", prune_relative=prune_relative, tol=tol)
-    # Each output has the posterior `mean` (n, Nj) of gj on Nj grid points, and its γ in
-    # `gammas[0]`.
+    # Each output has the posterior `mean` (n, Nj) of gj on Nj grid points, and γ in `gammas[0]`.
     outputs = [
         network(vector.to(measurement.Y.dtype), [factor], noise_var)
         for vector, factor in zip(axis_vectors, measurement.factors(bases), strict=True)
@@ -73,7 +72,7 @@ def split_axes(y: Tensor) -> tuple[list[Tensor], Tensor]:
 
     Both are in double precision. Each vector has the norm of the whole fit.
     """
-    vectors, residual = kron.split_axes(y.to(torch.complex128))
+    vectors, residual = kron.split_axes(y.to(torch.complex128))  # The residual is y less the fit.
     # The residual's degrees of freedom are the entries of y less the unknowns. The d vectors have
     # ΣMj entries, of which d − 1 only move a scale from one vector to another.
     freedom = y.shape[1:].numel() - sum(y.shape[1:]) + len(vectors) - 1

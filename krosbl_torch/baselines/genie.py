@@ -2,8 +2,9 @@
 
 The estimate of a link is also given that link's true angular power spectra at the surface, and its
 true correlations between antennas. No real estimator has this knowledge, but the result is not a
-lower bound, for two reasons. Each user and subcarrier is estimated alone. And the error in the gain
-of each element is counted in both links, which matters when there are many settings.
+lower bound, for two reasons. First, each user and subcarrier is estimated alone. Second, Y shows
+only the product of the two links' gains at an element. Each link's estimate has an error in that
+gain, so the cascaded channel has the error twice, which matters when there are many settings.
 
 A link is written as a matrix (antennas, L), and its eigenbeams are the rows of Vᴴ in its SVD. The
 prior of an eigenbeam h is CN(0, A·diag(γ)·Aᴴ). The columns of A are the surface's responses to a
@@ -41,10 +42,9 @@ def genie(measurement: Measurement, H_bs: Tensor, H_ms: Tensor) -> Tensor:
     """
     if measurement.options.direct:
         measurement = measurement.without_direct()  # This projects the direct path out of Y.
-    measurement = (
-        measurement.each_subcarrier()
-    )  # Each subcarrier becomes an observation of its own.
-    grid = grid_of(measurement.arrays.irs, measurement.Y)
+    # Each subcarrier becomes an observation of its own.
+    measurement = measurement.each_subcarrier()
+    grid = grid_of(measurement.arrays.irs, like=measurement.Y)  # Y sets the dtype and the device.
     estimates = []
     true_links = zip(H_bs.flatten(0, -3), H_ms.flatten(0, -3), strict=True)
     for index, (true_bs, true_ms) in enumerate(true_links):
@@ -78,8 +78,8 @@ def _estimate_link(
     rank = max(1, int((singular_values > _RANK_TOLERANCE * singular_values[0]).sum()))
     U, singular_values, beams = U[:, :rank], singular_values[:rank], beams[:rank]
     # S is the triangular factor of the matrix (E'·K, L) that takes a row of the link to its
-    # received values. After the rotations by `basis` and U, column i of y is singular_values[i] · S
-    # · beams[i] + noise.
+    # received values. After the rotations by `basis` and U, column i of y is
+    # singular_values[i]·S·beams[i] + noise.
     basis, S = torch.linalg.qr(kron.khatri_rao([other, settings]))
     y = basis.mH @ y.flatten(1).T @ U.conj()
 
@@ -103,7 +103,8 @@ def _spectrum(grid: AnyGrid, beams: Tensor) -> Tensor:
     periodogram, scaled to the power 1/L of one entry of an eigenbeam.
     """
     L = beams.shape[1]
-    periodogram = kron.abs2(grid.analysis(beams.conj())).mean(0)  # `analysis` multiplies by A.
+    # `analysis(rows)` is rows·A, so this is the mean of |hᴴ·A|² over the eigenbeams h.
+    periodogram = kron.abs2(grid.analysis(beams.conj())).mean(0)
     gamma = periodogram / (L * periodogram.sum())
     # `infer` assumes unit noise, so the eigenbeams are scaled up to the SNR 1/_NOISE_FRACTION.
     S = devices.eye(L, beams) * (L / _NOISE_FRACTION) ** 0.5

@@ -6,7 +6,8 @@ P = min(M, K_P) independent pilot symbols. Its received values `y` are (n, P, R,
 and userᵀ·`X_inverse` is H_ms in those scaled units.
 
 Each row u of `user` gives the received values S·u, where the sensing matrix S (K_I·R, L) stacks
-W·H_bs·Θ_k for all settings k. A mode is an eigenvector of SᴴS.
+W·H_bs·Θ_k for all settings k. A mode is an eigenvector of SᴴS. `problem.settings` applies the Θ_k,
+and its argument USER says that the user's link is the unknown one.
 """
 
 import torch
@@ -39,8 +40,8 @@ def fit_user_link(measurement: Measurement, ridge: float) -> ChannelEstimate:
     powers, modes = torch.linalg.eigh(gram)
     powers = powers.where(powers > ROUNDING * powers[:, -1:], 0)
     matched = problem.settings.adjoint(station, USER, problem.y) @ modes.conj()  # Sᴴy, by mode
-    # This divides by each eigenvalue, and gives 0 for a mode that y does not observe.
-    least_squares = matched * (kron.divide(powers.sign(), powers)).unsqueeze(1)
+    inverse_powers = kron.divide(powers.sign(), powers)  # 1/power, or 0 where the power is 0
+    least_squares = matched * inverse_powers.unsqueeze(1)
     freedom = K_I * R * K_P - P * (powers > 0).sum(1)
     fitted = problem.settings.channel(station, least_squares @ modes.mT)  # the noiseless y
     residual_var = problem.residual_energy(fitted) / freedom.clamp_min(1)
@@ -58,9 +59,8 @@ def fit_user_link(measurement: Measurement, ridge: float) -> ChannelEstimate:
     # noise variance indicates an error in H_bs or in the settings. The forecast then uses half the
     # residual variance in place of the noise variance.
     forecast_noise_var = noise_var.maximum(residual_var / 2).unsqueeze(1)
-    mode_errors = prior_var * (1 - shrinkage) ** 2 + kron.divide(
-        forecast_noise_var * shrinkage**2, powers
-    )
+    squared_bias = prior_var * (1 - shrinkage) ** 2
+    mode_errors = squared_bias + kron.divide(forecast_noise_var * shrinkage**2, powers)
     # `error` and `power` are the energies of the channel's error and of the estimated channel. Both
     # weight the rows of H_ms as H_bs does, and ‖X_inverse‖² takes the error of `user` to H_ms.
     row_weights = _row_weights(measurement, unit_H_bs)
@@ -70,13 +70,11 @@ def fit_user_link(measurement: Measurement, ridge: float) -> ChannelEstimate:
     observed_nmse = 1 - kron.divide(power, power + error)
 
     H_bs = H_bs.expand(count, -1, -1).clone()
-    # `Y_norm` restores the caller's units. `whole_channel_nmse` counts as error the part of the
-    # channel that X does not observe.
+    if (reported_noise_var := measurement.noise_var) is None:
+        reported_noise_var = residual_var * problem.Y_norm**2
     return ChannelEstimate(
         link.cascade(H_bs, H_ms),
-        residual_var * problem.Y_norm**2
-        if measurement.noise_var is None
-        else measurement.noise_var,
+        reported_noise_var,
         whole_channel_nmse(measurement, observed_nmse, freedom),
         iterations=torch.ones(count, dtype=torch.long, device=H_ms.device),
         links=link.Links(H_bs, H_ms),

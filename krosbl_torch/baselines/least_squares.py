@@ -78,9 +78,8 @@ def low_rank_ls(measurement: Measurement, *, rank: int | None = None) -> Channel
     is_kept = torch.arange(values.shape[1], device=values.device) < ranks.unsqueeze(1)
     truncated = basis @ (U * (values * is_kept).unsqueeze(1)) @ Vh
     # This restores the axes (n, F, K_I, R, K_P) of Y.
-    truncated = (
-        truncated.view(measurement.Y.transpose(1, 2).shape).transpose(1, 2).to(measurement.Y)
-    )
+    settings_first_shape = measurement.Y.transpose(1, 2).shape
+    truncated = truncated.view(settings_first_shape).transpose(1, 2).to(measurement.Y)
 
     # A matrix of rank r has r·(rows + columns − r) unknowns, and the truncation keeps only
     # the noise in that many dimensions. `ls` predicts its NMSE from this reduced variance.
@@ -104,9 +103,8 @@ def _forecast(
     # The rank of a projector is its trace, and that of a Kronecker product is the ranks' product.
     ranks = [P.diagonal(dim1=1, dim2=2).real.sum(1).round().double() for P in projectors]
     rank = torch.stack(torch.broadcast_tensors(*ranks)).prod(0)
-    if (
-        measurement.noise_var is None
-    ):  # The part of y outside the sensing matrix's range is only noise.
+    if measurement.noise_var is None:
+        # The part of y outside the sensing matrix's range is only noise.
         freedom = y.shape[1:].numel() - rank
         fitted = kron.multiply_axes(y, [P.expand(len(y), -1, -1) for P in projectors])
         residual = kron.energy(kron.widen(y - fitted))
@@ -114,9 +112,8 @@ def _forecast(
     noise = noise_var * math.prod(kron.energy(kron.widen(inverse)) for inverse in inverses)
     signal = kron.energy(kron.widen(cascaded)) - noise
     observed_fraction = rank / cascaded.shape[1:].numel()
-    return torch.where(
-        signal > 0, 1 - observed_fraction + observed_fraction * noise / signal, 1
-    ).clamp(0, 1)
+    nmse = 1 - observed_fraction + observed_fraction * noise / signal
+    return torch.where(signal > 0, nmse, 1).clamp(0, 1)
 
 
 def oracle(measurement: Measurement) -> ChannelEstimate:
@@ -153,9 +150,8 @@ def check_cosines(cosines: Any, measurement: Measurement, batch: torch.Size) -> 
     """
     require(isinstance(cosines, Sequence) and len(cosines) == 3, "cosines must be (irs, ms, bs)")
     flat = []
-    for name, array, given in zip(
-        measurement.arrays._fields, measurement.arrays, cosines, strict=True
-    ):
+    arrays = measurement.arrays
+    for name, array, given in zip(arrays._fields, arrays, cosines, strict=True):
         given = as_tensor("cosines", given).to(measurement.Y.device, torch.float64)
         dims = len(array.shape)
         require(
@@ -169,7 +165,7 @@ def check_cosines(cosines: Any, measurement: Measurement, batch: torch.Size) -> 
             f"the {name} cosines have batch axes {tuple(given.shape[:-2])}, "
             f"but the pilots {tuple(batch)}",
         )
-        flat.append(flatten_batch(given, batch, 2))
+        flat.append(flatten_batch(given, batch, axes=2))  # The last 2 axes are kept.
     return flat
 
 
@@ -182,6 +178,6 @@ def noise_var_of(measurement: Measurement) -> Tensor:
     if measurement.noise_var is not None:
         return measurement.noise_var
     if measurement.frequencies is None:
-        _, residual_var = split_axes(measurement.y)
+        _, residual_var = split_axes(measurement.y)  # This fits y by one vector for each axis.
         return residual_var
     return noise_var_of(measurement.each_subcarrier()).view(len(measurement), -1).mean(1)

@@ -66,6 +66,7 @@ class Problem(NamedTuple):
         """
         # Each row h of the link gives the received values S·h, and its estimate is
         # (SᴴS + w·I)⁻¹·Sᴴ·y. S is (n, R·K, L) for the user's link, and (n, P·K, L) for the other.
+        # `rows` gives S with the axes (n, R or P, K, L).
         S = self.settings.rows(other_link, side).flatten(1, 2)
         y = self.y if side == USER else self.y.transpose(1, 2)
         adjoint = S.mH.resolve_conj()
@@ -102,8 +103,8 @@ def undo_combiner(
     """
     if (W := measurement.combiner) is None:
         return station, observed_nmse
-    # `noise_scale` is set only if the caller gave a noise covariance. Without one, W has been made
-    # to have orthonormal rows, so Wᴴ is its pseudo-inverse.
+    # `noise_scale` is set only if the caller gave a noise covariance, and W then also whitens the
+    # noise. Otherwise W has been made to have orthonormal rows, so Wᴴ is its pseudo-inverse.
     if measurement.noise_scale is None:
         return W.mH @ station, observed_nmse
     # This is a regularised inverse (n, B, R) of W, and the NMSE after it has been applied.
@@ -142,11 +143,12 @@ def split_blocks(channel: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def channel_under_new_settings(measurement: Measurement, station: Tensor, user: Tensor) -> Tensor:
-    """Return station·Θ·userᵀ as (n, 1, E·R, K'), under K' random settings Θ that were not sent.
+    """Return station·Θ·userᵀ as (n, 1, E·R, K'), under K' settings Θ that were not sent.
 
-    The links are (n, R, L) and (n, E, L), where E is P, or M for H_msᵀ itself. The axis of size 1
-    is the subcarrier, and the settings are the same in every call. Channels are compared in this
-    form because, with connected elements, different links can have the same effect.
+    Each new setting is D·Θ_k·D, for a sent Θ_k and a diagonal D of random phases, which are the
+    same in every call. The links are (n, R, L) and (n, E, L), where E is P, or M for H_msᵀ itself.
+    The axis of size 1 is the subcarrier. Channels are compared in this form because, with connected
+    elements, different links can have the same effect.
     """
     return measurement.under_unseen(Links(station.unsqueeze(1), user.mT.unsqueeze(1)))
 
@@ -183,7 +185,7 @@ def whole_channel_nmse(
         observed = observed * R / B
     nmse = 1 - observed * (1 - observed_nmse)
     # A noise variance that is estimated from few degrees of freedom may be too low, so the NMSE
-    # is enlarged by the empirical factor 1 + 3/freedom. With no degrees of freedom, it is 1.
+    # is enlarged by the empirical factor 1 + 3/freedom. With no freedom, the NMSE is 1.
     if measurement.noise_var is None:
         freedom = torch.as_tensor(freedom).to(nmse)
         nmse = (nmse * (1 + 3 / freedom)).clamp_max(1).where(freedom > 0, 1)

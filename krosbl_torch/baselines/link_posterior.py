@@ -54,15 +54,14 @@ def posterior_nmse(
     prior_draws = white_noise(generator, station, 1, _DRAWS, R + P, station.shape[2])
     draws = model.solve(model.adjoint(noise_draws) + model.weight.sqrt() * prior_draws)
 
-    # `X_inverse` (n', P, M) undoes the pilots. To first order, a draw changes the channel by the
-    # sum of two terms, each with one link replaced by its change.
-    H_ms_transposed = problem.X_inverse.mT @ user
+    H_ms_transposed = problem.X_inverse.mT @ user  # `X_inverse` (n', P, M) undoes the pilots.
+    # `channel_under_new_settings` gives H_bs·Θ·H_ms for a fixed set of Θ that were not sent. To
+    # first order, a draw changes it by two terms, each with one link replaced by its change.
     error = torch.zeros_like(noise_var)
     for draw in draws.unbind(1):
         change = channel_under_new_settings(measurement, draw[:, :R], H_ms_transposed)
-        change += channel_under_new_settings(
-            measurement, station, problem.X_inverse.mT @ draw[:, R:]
-        )
+        user_change = problem.X_inverse.mT @ draw[:, R:]
+        change += channel_under_new_settings(measurement, station, user_change)
         error += noise_var * kron.energy(change) / _DRAWS
     power = kron.energy(channel_under_new_settings(measurement, station, H_ms_transposed))
     return 1 - kron.divide(power, power + error)

@@ -98,7 +98,8 @@ def _estimate(roots: list[Tensor], fit_power: bool, measurement: Measurement) ->
     factors = [S @ root for S, root in zip(factors, roots, strict=True)]
     y = kron.widen(measurement.y)
     # `pose` rescales y and the factors so that γ = 1 predicts the power of y including its noise.
-    # It returns that problem and its noise variance. The caller's g is `units.g` (n,) times its g.
+    # It returns that problem and its noise variance. Multiplying the g of that problem by
+    # `units.g` (n,) gives g in the caller's scale.
     problem, scaled_noise_var, units = pose(y, factors, noise_var, matched=True)
     # A unit variance in the caller's scale is then γ = 1/units.g². With `fit_power`, γ is the
     # fraction of the power of y that is not noise, with a lower limit that keeps it positive.
@@ -114,9 +115,8 @@ def _estimate(roots: list[Tensor], fit_power: bool, measurement: Measurement) ->
     with torch.no_grad():
         # The NMSE is 1 less the expected energy of the estimate over that of the channel.
         # `posterior.W` holds the eigenvalues of C⁻¹, which are the variances of the entries of z.
-        estimate_energies = posterior.W * kron.outer(
-            [kron.abs2(matrix).sum(1) for matrix in matrices]
-        )
+        column_energies = [kron.abs2(matrix).sum(1) for matrix in matrices]
+        estimate_energies = posterior.W * kron.outer(column_energies)
         channel_energy = gamma * math.prod(kron.abs2(root).sum() for root in roots)
         forecast = (1 - estimate_energies.flatten(1).sum(1) / channel_energy).clamp(0, 1)
     return ChannelEstimate(cascaded, noise_var, forecast)

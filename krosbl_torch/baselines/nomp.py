@@ -18,8 +18,9 @@ from krosbl_torch.models.paths.view import PathView
 from krosbl_torch.physics.measurement import Measurement
 from krosbl_torch.result import ChannelEstimate
 
-# The search ends once up to this many new paths in a row have not raised the evidence. It is above
-# 1 because a new path often improves the fit only once the next has been added.
+# The search ends once this many new paths in a row have not raised the evidence, or after only one
+# if the known noise explains the best fit's residual. The number is above 1 because a new path
+# often improves the fit only once the next has been added.
 _PATIENCE = 3
 
 
@@ -30,6 +31,7 @@ def nomp(measurement: Measurement) -> ChannelEstimate:
     `full_precision` switches off PyTorch's autocast and TF32 during the call.
     """
     # `users` counts the consecutive observations that share H_bs and would be fitted jointly.
+    # `without_gradients` calls `_estimate` in PyTorch's inference mode.
     return trees.without_gradients(_estimate, replace(measurement, users=1))
 
 
@@ -53,12 +55,11 @@ def _pursue(view: PathView) -> PathFit:
     The best number is the one with the highest evidence. The result holds the paths, their channel,
     the residual and the channel's expected error.
     """
-    # `cascaded_problem` models the cascaded channel as a sum of independent paths, and not as two
-    # links.
+    # This problem models the cascaded channel as a sum of independent paths, and not as two links.
     problem = view.cascaded_problem()
     # `width` is the number of competing lists of paths in a beam search, so 1 is a greedy search.
-    # `most` limits the number of paths.
-    hypotheses = search.pursue(problem, width=1, patience=_PATIENCE, most=search.MOST_PATHS)
+    # `most` limits the number of paths. The result is the list, of any length, with most evidence.
+    best_list = search.pursue(problem, width=1, patience=_PATIENCE, most=search.MOST_PATHS)
     # `best` refines the list to convergence, and drops paths while that raises the evidence.
-    posterior = search.best(problem, hypotheses)
+    posterior = search.best(problem, best_list)
     return fits.of_paths(view, posterior)

@@ -43,8 +43,8 @@ def omp(
     sizes = [basis.size for basis in bases]
     grid_points = math.prod(sizes)
     require_memory(4 * 16 * count * grid_points, f"omp on a grid of {sizes}", "use a coarser grid")
-    # `warn_unless_unit_power` rescales nothing, and only warns if the power of Y is far from the
-    # paper's. The gains are the solution of normal equations, which need double precision.
+    # `warn_unless_unit_power` returns the measurement without rescaling it. The gains are the
+    # solution of normal equations, which need double precision.
     measurement = warn_unless_unit_power(measurement).to(torch.complex128)
     factors = [factor.expand(count, -1, -1) for factor in measurement.factors(bases)]
     adjoints = [factor.mH.resolve_conj() for factor in factors]
@@ -57,10 +57,9 @@ def omp(
         best = power.argmax(1, keepdim=True)
         chosen = torch.cat([chosen, best], 1)
         # The chosen atoms are the column-wise Kronecker products of `columns`, (n, Mj, atoms) each.
-        indices = kron.unravel(chosen.unsqueeze(1), sizes)  # each atom's index along each axis
+        indices = kron.unravel(chosen.unsqueeze(1), sizes)  # (n, 1, atoms) for each axis of g
         columns = [f.take_along_dim(index, 2) for f, index in zip(factors, indices, strict=True)]
-        # The atoms are never formed: the surface's axis is kept apart from the product of the
-        # others.
+        # To avoid forming the atoms, the surface's axis is kept apart from the other axes.
         surface_columns = columns[0]
         other_columns = kron.khatri_rao(columns[1:])
         gram = kron.khatri_rao_gram(columns)  # (n, atoms, atoms): the inner products of the atoms

@@ -60,7 +60,8 @@ class Dictionary:
         self.surface_basis = bases[0]
         ms, bs, *band = (A[0] for A in written_out(bases[1:], Theta))
         self.delays = band[0] if band else Theta.new_ones(1, 1)  # (F, N4)
-        self.surface = bases[0].seen_through(Theta.mT)  # (K, N1): Thetaᵀ·A1
+        # A basis's `seen_through(S)` is S·A, so this is Thetaᵀ·A1 (K, N1).
+        self.surface = bases[0].seen_through(Theta.mT)
         self.sent = schedule.X.mT @ ms  # (K, K_P, N2): X_kᵀ·A2
         self.combined = schedule.W @ bs  # (K, R, N3): W_k·A3
         # The search uses these copies of Theta, A2 and A3 in single precision.
@@ -74,7 +75,7 @@ class Dictionary:
         i, m = divmod(point, self.sizes[1])
         column = self.surface[:, i, None, None] * self.sent[:, :, m, None]
         column = column * self.combined[:, None, :, b]
-        column = self.schedule.cleared_rows(column.reshape(1, -1))
+        column = self.schedule.cleared_rows(column.reshape(1, -1))  # This projects out `removed`.
         return (self.delays[:, delay, None] * column).flatten()
 
     def best_point(self, residual: Tensor) -> int:
@@ -119,17 +120,17 @@ class Dictionary:
         return energies.reciprocal_().masked_fill_(~is_usable, 0)
 
     def _matched_at_the_surface(self, flat_Y: Tensor) -> Tensor:
-        """Return the conjugated correlations (P, N1, M, B) of P flattened Y (P, K·K_P·R).
+        """Return the conjugated correlations (V, N1, M, B) of V flattened Y (V, K·K_P·R).
 
         Each Y is correlated with the signal of each direction at the surface, between each antenna
         of the user and each antenna of the station.
         """
         X, W = self.schedule.X, self.schedule.W
-        # The adjoint gives W_kᴴ·Y_k·X_kᴴ (P, K, B, M). The new `Schedule` has no `removed`, since
+        # The adjoint gives W_kᴴ·Y_k·X_kᴴ (V, K, B, M). The new `Schedule` has no `removed`, since
         # no projection is needed here.
         at_antennas = Schedule(X, W).adjoint(flat_Y.view(len(flat_Y), len(X), X.shape[2], -1).mT)
         at_elements = at_antennas.permute(0, 3, 2, 1).conj().to(self._Theta) @ self._Theta.mT
-        # `seen_through` multiplies by A1, which takes (P, M, B, L) to (P, M, B, N1).
+        # Multiplying by A1 takes (V, M, B, L) to (V, M, B, N1).
         return self.surface_basis.seen_through(at_elements).movedim(-1, 1).contiguous()
 
     def _powers(self, matched: Tensor) -> Tensor:
@@ -144,8 +145,11 @@ class Dictionary:
 
     @cached_property
     def _bs_in_real_form(self) -> Tensor:
-        """Two real matrices (2, 2·B, N3) that take the interleaved real and imaginary parts of a
-        row z to the real part and the imaginary part of z·A3."""
+        """A3 as two real matrices (2, 2·B, N3).
+
+        They take the interleaved real and imaginary parts of a row z to the real part and the
+        imaginary part of z·A3.
+        """
         pairs = torch.stack([self._bs, 1j * self._bs], 1).flatten(0, 1)
         return torch.stack([pairs.real, pairs.imag])
 
@@ -201,11 +205,11 @@ def scheduled_omp(
     support = torch.zeros(count, math.prod(sizes), dtype=torch.bool, device=Y.device)
     observation_of_point = (gains != 0).nonzero()[:, 0]
     support[observation_of_point, points[gains != 0]] = True
+    if (noise_var := measurement.noise_var) is None:
+        noise_var = residual_var * Y_norm.square()
     return ChannelEstimate(
         cascaded=_channel(bases, points, gains),
-        noise_var=residual_var * Y_norm.square()
-        if measurement.noise_var is None
-        else measurement.noise_var,
+        noise_var=noise_var,
         iterations=iterations,
         support=support.view(count, *sizes),
     )
@@ -214,6 +218,7 @@ def scheduled_omp(
 def _default_bases(measurement: Measurement) -> Sequence[AnyBasis]:
     """Return the bases of the finest grid that has at most `_MOST_POINTS` points."""
     for oversampling in _OVERSAMPLINGS:
+        # `fine_grid` has `oversampling` points for each element, along each dimension of an array.
         bases = measurement.bases([fine_grid(array, oversampling) for array in measurement.arrays])
         if math.prod(basis.size for basis in bases) <= _MOST_POINTS:
             break
