@@ -36,8 +36,7 @@ RANK_ONE = (*ON_GRID, "continuous")
 # These are the default probabilities of a line of sight, on the user's link and on the station's
 # link. A surface is mounted in view of its station, so under "rich" the second is higher.
 LINE_OF_SIGHT_PROBABILITIES = {"rich": (0.5, 0.9), "rayleigh": (0.0, 0.0), "rician": (1.0, 1.0)}
-# Each panel's power on each link is drawn from this range, which is half to twice the nominal
-# power.
+# Each panel's power on each link is drawn from this range: half to twice the nominal power.
 PANEL_LEVELS_DB = (-3.0, 3.0)
 
 
@@ -46,8 +45,9 @@ class Channels(NamedTuple):
 
     H_bs: Tensor  # (n, B, L)
     H_ms: Tensor  # (n, L, M)
-    # The true cosines and gains of the paths at each of the three arrays. They exist only if the
-    # cascaded channel, as a tensor (L, M, B), is an outer product of three vectors.
+    # This holds the paths' true `cosines` (n, paths, D) and `gains` (n, paths) at each of the three
+    # arrays. It exists only if the cascaded channel, as a tensor (L, M, B), is an outer product of
+    # three vectors. Each vector is the sum of one array's responses times their gains.
     rays: Rays | None = None
     support: Sequence[Tensor] | None = None  # (n, Nj) each: the grid points that hold a path
     # (n, B, M): the direct path, scaled to be added to H_bs·Θ·H_ms for settings of modulus 1/√L
@@ -122,7 +122,7 @@ class SalehValenzuela(Propagation):
                 for value in pair:
                     require_range(name, value, *limits)
         require(
-            self.k_factor_db is None or any(probability for probability, _ in self.sight),
+            self.k_factor_db is None or any(probability for probability, _ in self.sight_by_link),
             'k_factor_db needs a line of sight, as angles="rician" has',
         )
         if self.angles in ON_GRID:
@@ -138,7 +138,7 @@ class SalehValenzuela(Propagation):
             require_range("P_bs on this grid", self.P_bs, 1, self.N ** len(self.arrays.bs.shape))
 
     @property
-    def sight(self) -> Sequence[tuple[float, float | None]]:
+    def sight_by_link(self) -> Sequence[tuple[float, float | None]]:
         """The probability of a line of sight and its K-factor in dB, for each of the two links.
 
         The user's link is first. A K-factor of None is drawn at random.
@@ -162,7 +162,7 @@ class SalehValenzuela(Propagation):
     def draw(
         self, count: int, generator: Generator, first: int = 0, trajectory: Tensor | None = None
     ) -> Channels:
-        """Draw `count` channels, which are independent except that each group shares its H_bs.
+        """Draw `count` channels, which are independent except that `users` of them share an H_bs.
 
         `trajectory` (n, T) is each user's position in each frame, in wavelengths along a straight
         line, and is 0 in the last frame. It is None if the users stand still. `first` is not used
@@ -172,10 +172,10 @@ class SalehValenzuela(Propagation):
         if len(irs.panels) > 1:
             return self._over_panels(count, generator)
         from_ms, to_bs = self._paths(count, generator)
-        # Each group uses the H_bs of its first user.
+        # Each group of users takes the H_bs of its first user.
         to_bs = trees.take(to_bs, slice(None, None, self.users))
-        # `matrix` takes the (receiver, sender) of a link, and the index of the surface in that
-        # pair.
+        # `matrix` sums the paths into the link's matrix. It takes the link's (receiver, sender),
+        # and the index of the surface in that pair.
         H_ms = self.matrix(from_ms, (irs, ms), 0, fork(generator, "ms"), trajectory)
         H_bs = self.matrix(to_bs, (bs, irs), 1, fork(generator, "bs"))
         if self.angles in ("rayleigh", "rician"):
@@ -228,7 +228,7 @@ class SalehValenzuela(Propagation):
         if self.angles in LINE_OF_SIGHT_PROBABILITIES:
             # `sight_paths` draws only the line of sight.
             draw_paths = rich_paths if self.angles == "rich" else sight_paths
-            sights = zip(links, self.sight, strict=True)
+            sights = zip(links, self.sight_by_link, strict=True)
             return [draw_paths(pair, *common, sight) for pair, sight in sights]
         # The remaining models have rank one. `arrival` and `departure` are at the surface.
         arrival = self._cosines(irs, count, self.P_ms, generator)
@@ -283,9 +283,8 @@ class ChannelSet:
     arrays: Arrays
     H_bs: Tensor  # (n, B, L)
     H_ms: Tensor  # (n, L, M)
-    H_direct: Tensor | None = (
-        None  # (n, B, M), to be added to H_bs·Θ·H_ms for settings of modulus 1
-    )
+    # (n, B, M): the direct path, scaled to be added to H_bs·Θ·H_ms for settings of modulus 1
+    H_direct: Tensor | None = None
     frequencies: Tensor | None = None  # (F,) in Hz
     users: int = 1  # Each group of this many consecutive channels is estimated jointly.
     left_out: int = 0  # how many of the file's users were dropped because they have no path
@@ -308,9 +307,8 @@ class ChannelSet:
         used, and exist because all sources share this signature.
         """
         indices = torch.arange(first, first + count) % len(self.H_bs)
-        return trees.take(
-            Channels(self.H_bs, self.H_ms, H_direct=self.H_direct), indices
-        ).normalised()
+        all_channels = Channels(self.H_bs, self.H_ms, H_direct=self.H_direct)
+        return trees.take(all_channels, indices).normalised()
 
     def split(self, part: str) -> "ChannelSet":
         """Return "all", or a fixed "train" (5/8), "validation" (1/8) or "test" (1/4) share."""

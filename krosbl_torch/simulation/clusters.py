@@ -1,13 +1,13 @@
-"""Random paths of one link, as clusters of rays in which no two paths share an angle.
+"""Random paths of one link, as clusters of rays, each ray with its own angles at both ends.
 
 Each function draws `count` links between two `arrays`, the receiver's and the sender's. It
 returns `LinkPaths`, which are the gains (n, C, R) and the cosines (n, P, D) of arrival and of
 departure. The links differ in their numbers of clusters and rays, so the shorter lists are padded
 with gains of zero.
 
-The axes are n = `count` for the links, C for the clusters, R for the rays of a cluster, P = C·R for
-all paths, and D for the direction cosines at one array. The `sector` is the range in which the
-cosines of a path, or of a cluster's centre, are drawn.
+The axes are n = `count` for the links, C for the clusters, R for the rays of a cluster (and not for
+a combiner's outputs), P = C·R for all paths, and D for the direction cosines at one array. The
+`sector` is the range in which the cosines of a path, or of a cluster's centre, are drawn.
 """
 
 import math
@@ -74,7 +74,7 @@ def clustered_paths(
         of dB that is drawn once for each link, from the range `decay_db`.
         """
         order = torch.arange(most)
-        present = order <= most * uniform(generator, count, 1)
+        present = order <= most * uniform(generator, count, 1)  # Entry 0 is always present.
         decay = uniform(generator, count, 1, within=decay_db)
         return kron.unit(10 ** (-decay * order / 20) * present)
 

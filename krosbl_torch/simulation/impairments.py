@@ -29,7 +29,8 @@ class Faults:
         amplitude_error_db: the error in the amplitude of each element, the same in all settings.
         dead_share: the fraction of the elements that reflect nothing.
         frequency_offset_deg: the advance of the received phase from one setting to the next.
-        phase_noise_deg: the random received phase of each setting. At 180 it is about uniform.
+        phase_noise_deg: the random received phase of each setting. At a standard deviation of 180,
+            the phase is about uniform around the circle.
         gain_noise_db: the random received amplitude of each setting.
         timing_noise: the random delay of each setting, in seconds. It acts only over a band.
         lost_share: the fraction of the settings whose received signal is lost and stored as zeros.
@@ -55,9 +56,8 @@ class Faults:
     def __post_init__(self) -> None:
         for name in vars(self).keys() - {"y_as"}:
             lowest = -180 if name == "frequency_offset_deg" else 0
-            require_range(
-                name, getattr(self, name), lowest, _ELEMENT_FAULT_LIMITS.get(name, _OTHER_LIMIT)
-            )
+            highest = _ELEMENT_FAULT_LIMITS.get(name, _OTHER_LIMIT)
+            require_range(name, getattr(self, name), lowest, highest)
         require(self.dead_share < 1, "dead_share must be below 1, or nothing is reflected")
         require(self.lost_share < 1, "lost_share must be below 1, or nothing is recorded")
         if self.y_as is not None:
@@ -111,11 +111,11 @@ class Faults:
             radio_gains = radio_gains.unsqueeze(1) * phasor(-2 * math.pi * cycles)
 
         # Each entry of Theta gets the error of the nearest of the four states 1, j, −1 and −j.
+        # Group g of users takes row g of the draws, so with several users some rows are unused.
         state_draws = normal(generator, count, 4)[torch.arange(count) // users]
         states = (Theta.angle() / (math.pi / 2)).round().long().flatten(1) % 4
-        phase_errors = math.radians(self.state_error_deg) * state_draws.gather(1, states).view(
-            Theta.shape
-        )
+        entry_draws = state_draws.gather(1, states).view(Theta.shape)
+        phase_errors = math.radians(self.state_error_deg) * entry_draws
         switching = self.switching_error * normal(generator, *Theta.shape, is_complex=True)
         return phasor(phase_errors) + switching, radio_gains[..., None, None]
 

@@ -88,7 +88,7 @@ class Propagation:
                 the surface has a near field.
             generator: the paths' delays, the distances of their sources in the near field, and the
                 direction of motion are drawn from forks of this generator.
-            way: (n, T), if the sender moves. The result has the axis T only then, and the
+            trajectory: (n, T), if the sender moves. The result has the axis T only then, and the
                 axis F only over a band.
         """
         gains = paths.gains.flatten(1).unsqueeze(1)  # (n, F or 1, P)
@@ -212,7 +212,8 @@ def wavefronts(array: Array, cosines: Tensor, ratios: Tensor, ranges: Tensor | N
         cosines = torch.cat([cosines, third], 2)
     if ranges is None:  # `response` gives exp(2πj·positionᵀ·cosines) for each element.
         return array.response(ratios.view(-1, 1, 1) * cosines.unsqueeze(1))
-    # These are the elements' positions (Q, D) in wavelengths. `cosines` only sets their dtype.
+    # The elements' positions (Q, D), in wavelengths, are each dimension's spacing times their
+    # indices along that dimension. `cosines` only sets the dtype.
     positions = cosines.new_tensor(array.spacings) * array.indices(cosines)
     centre = positions.mean(0, keepdim=True)
     offsets = positions - centre
@@ -228,7 +229,7 @@ def wavefronts(array: Array, cosines: Tensor, ratios: Tensor, ranges: Tensor | N
 
 def require_interval(name: str, interval: Any, low: float, high: float = math.inf) -> None:
     """Check that `interval` is a pair of numbers in rising order, from `low` to `high`."""
-    pair = one_or_each(interval, 1)
+    pair = one_or_each(interval, 1)  # A single number becomes a list of one, which is refused.
     require(len(pair) == 2, f"{name} must be (lowest, highest), not {interval!r}")
     require_range(f"the lower end of {name}", pair[0], low, high)
     require_range(f"the upper end of {name}", pair[1], pair[0], high)

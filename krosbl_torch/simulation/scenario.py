@@ -81,16 +81,16 @@ class Draw(NamedTuple):
         Those frames hold K of the settings, which keep their noise. If `chosen` (n, L, K) is given,
         it is sent in place of those settings.
         """
+        # "Drift" in this message means the impairments that change with the setting.
         require(not (self.design or self.impairments), "single frames take no design and no drift")
         _refuse("a single frame", self.surface.schedule_keys)
         assert self.times is not None
         in_window = (index - window < self.times) & (self.times <= index)
         window_settings = (self.Theta if self.chosen is None else self.chosen)[..., in_window]
-        chosen = (
-            window_settings
-            if chosen is None
-            else chosen.to(window_settings).expand_as(window_settings)
-        )
+        if chosen is None:
+            chosen = window_settings
+        else:
+            chosen = chosen.to(window_settings).expand_as(window_settings)
         return self._replace(
             noise=self.noise[..., in_window, :, :], chosen=chosen, times=self.times[in_window]
         )
@@ -130,7 +130,7 @@ class Draw(NamedTuple):
         noiseless = receive(H_ms, self.X, self.Theta)
         noise_var = mean_power(noiseless).flatten() * 10 ** (-snr_db / 10)
 
-        # The surface applies `actual`, while the methods are given the intended Theta.
+        # The surface applies `actual_Theta`, while the methods are given the intended Theta.
         actual_Theta = Theta * surface_errors if self.impairments else Theta
         if walk is not None and self.times is not None:
             frames = self.times.unique().tolist()
@@ -141,9 +141,7 @@ class Draw(NamedTuple):
                 by_frame.append(receive(walk[:, frame], frame_X, actual_Theta[..., in_frame]))
             noiseless = torch.cat(by_frame, -3)  # along the axis K_I
             H_ms = walk[:, max(frames)]
-        elif (
-            actual_Theta is not self.Theta
-        ):  # Otherwise the reference signal is already the result.
+        elif actual_Theta is not self.Theta:  # Otherwise the reference signal is the result.
             noiseless = receive(H_ms, X, actual_Theta)
 
         if self.design:
@@ -171,7 +169,7 @@ class Draw(NamedTuple):
             times=None if self.times is None else self.times.double(),
             links=Links(H_bs, H_ms),
             surface=keywords | surface.schedule_keywords(),
-            _walk=None if walk is None else (H_bs, walk),
+            _walk=None if walk is None else (H_bs, walk),  # for the truth of earlier frames
         )
 
     def sending(self, X: Tensor, Theta: Tensor) -> "Draw":
@@ -254,9 +252,8 @@ class Scenario:
         for key in surface.schedule_keys:
             _refuse(key, wiring_keys)
         if self.settings in TEXTBOOK_SETTINGS:
-            _refuse(
-                f'settings="{self.settings}"', [key for key in wiring_keys if key == "group_size"]
-            )
+            group_keys = [key for key in wiring_keys if key == "group_size"]
+            _refuse(f'settings="{self.settings}"', group_keys)
         if self.frames > 1:
             _refuse("frames", wiring_keys + [key for key in irs_layout_keys if key == "irs_panels"])
         if isinstance(self.source, SalehValenzuela) and self.source.near_field:
@@ -269,7 +266,7 @@ class Scenario:
 
     @staticmethod
     def of(source: Source, keys: Mapping[str, Any]) -> "Scenario":
-        """Build a scenario over `source` from the `PILOT_KEYS` among a config's `keys`."""
+        """Build a scenario over `source`, from the `keys` that name its fields or its faults."""
         return _build(Scenario, keys, source=source, faults=_build(Faults, keys))
 
     @staticmethod
@@ -432,11 +429,9 @@ class Scenario:
         H_bs, H_ms, direct = channels.H_bs, channels.H_ms, channels.H_direct
         if direct is None:
             assert isinstance(self.source, SalehValenzuela)
-            receiver_and_sender = self.arrays.bs, self.arrays.ms
-            paths = clustered_paths(receiver_and_sender, len(H_ms), generator)
-            direct = self.source.matrix(
-                paths, receiver_and_sender, surface_index=None, generator=generator
-            )
+            arrays = self.arrays.bs, self.arrays.ms  # the receiver's and the sender's
+            paths = clustered_paths(arrays, len(H_ms), generator)
+            direct = self.source.matrix(paths, arrays, surface_index=None, generator=generator)
         # This is the mean power of the cascaded channel through each element, (n, [F,] L).
         reflected = kron.abs2(H_bs).mean(-2) * kron.abs2(H_ms).mean(-1)
         wanted_power = 10 ** (level_db / 10) * reflected.flatten(1).mean(1)
@@ -493,7 +488,8 @@ def _build(kind: Any, keys: Mapping[str, Any], **objects: Any) -> Any:
     return kind(**objects, **{key: keys[key] for key in _keys(kind) if key in keys})
 
 
-# These config keys describe the measurement and not the channel, so they apply to any source.
+# These are all the config keys that describe the measurement, and not only its pilots. They do not
+# describe the channel, so they apply to any source.
 PILOT_KEYS = (*_keys(Scenario), *_keys(Faults))
 
 
@@ -510,7 +506,7 @@ def simulate(
     spacing: Spacing = 0.5,
     **model: Any,
 ) -> Simulation:
-    """Draw Saleh-Valenzuela channels and pilots. The defaults are the paper's setting.
+    """Draw Saleh-Valenzuela channels and pilots. The defaults are the paper's parameters.
 
     `model` takes the other keys of conf/data/synthetic.yaml but `design`: `angles` ("grid",
     "adjacent", "continuous", "sparse", "clustered", "rich", "rayleigh" or "rician"), `settings`
@@ -552,7 +548,9 @@ def simulate(
         count % scenario.users == 0,
         f"count must be a multiple of users, but they are {count} and {scenario.users}",
     )
-    drawn = scenario.draw(count, seeded(seed, "evaluation")).at(snr_db)
+    # A seed has several independent streams of random numbers, and this is the one for evaluation.
+    generator = seeded(seed, "evaluation")
+    drawn = scenario.draw(count, generator).at(snr_db)
     if (y_as := scenario.faults.y_as) is None:
         return drawn
     power = kron.abs2(drawn.Y)
@@ -574,7 +572,7 @@ def measurement_of(
     arrays, users = scenario.arrays, scenario.users
     require(len(Y) % users == 0, f"{len(Y)} channels are not whole groups of users={users}")
     keywords = {name: getattr(simulation, name) for name in ("combiner", "frequencies", "times")}
-    # With direct=None, a method that is able to decides from Y whether there is a direct path.
+    # With direct=None, the methods that can detect a direct path decide from Y if there is one.
     keywords["direct"] = None if simulation.direct is None else True
     if scenario.faults.y_as is not None:
         Y = Y.abs()
@@ -582,7 +580,8 @@ def measurement_of(
     keywords |= scenario.surface.wiring_keywords(simulation.links.H_bs)
     keywords |= scenario.surface.schedule_keywords()
     tensors = Y, X, Theta, noise_var if known_noise else None
-    # The spacing of 0.5 is not used, since `arrays` holds the true spacings.
+    # The spacing of 0.5 is not used, since `arrays` holds the true spacings. The discarded results
+    # are the batch shape and the dtype.
     measurement, *_ = checked_measurement(*tensors, arrays, 0.5, **keywords | overrides)
     # Users share only H_bs. If H_bs is known, estimating them jointly gains nothing.
     return replace(measurement, users=users if measurement.station is None else 1)

@@ -6,8 +6,8 @@ or refuse such a schedule in the same way as a kind of surface.
 `__init__.py` defines the axes and the keys. A load is the circuit that terminates an element, and
 Theta holds the loads' reflection coefficients. As a matrix Φ, these are diagonal, or have blocks of
 G elements that are wired together. Without mutual coupling, Θ_k is Φ. With the scattering matrix S
-between the elements, it is the full matrix (I − Φ·S)⁻¹·Φ. A `Wiring` holds G as `group` and S as
-`coupling`, each of which is None if it does not apply.
+between the elements, it is the full matrix (I − Φ·S)⁻¹·Φ. A `Wiring` holds G as `group_size` and S
+as `coupling`, each of which is None if it does not apply. It `is_diagonal` if neither applies.
 """
 
 import math
@@ -222,7 +222,7 @@ class Surface:
         # by X first gives the received signal directly.
         if "x_as" in self.schedule_keys:
             return links.under(entries) @ X
-        if self.wiring.is_diagonal:
+        if self.wiring.is_diagonal:  # The function `receive` gives H_bs·diag(θ_k)·H_ms·X.
             return receive(links.H_bs, links.H_ms, X, entries)
         return Links(links.H_bs, links.H_ms @ X).under(entries)
 

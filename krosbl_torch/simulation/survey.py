@@ -29,9 +29,10 @@ from krosbl_torch.simulation.scenario import (
     textbook_settings,
 )
 
-# These are the shapes of surfaces of moderate and of large size, and the values of `angles`.
+# These are the shapes of surfaces of moderate size, and then of large ones.
 _SURFACES = (8, 16, 32, 64, 128, (2, 8), (4, 4), (4, 4), (4, 8), (6, 6), (8, 8), (8, 8), (8, 12))
 _LARGE = (256, (16, 16), (16, 16), (12, 12))
+# These are values of `angles`, the channel model.
 _MODELS = ("grid", *["continuous"] * 2, *["clustered"] * 3, "rayleigh", *["rich"] * 4)
 
 
@@ -254,7 +255,8 @@ def varied(draw: Draw, rng: random.Random, generator: Generator, any_settings: b
     """Return the draw with each channel's direct path either removed or set to a random level.
 
     The draw must have direct paths at 0 dB. With `any_settings`, its random settings are also
-    replaced by those of a randomly chosen kind, at the same energy.
+    replaced by those of a randomly chosen kind, at the same energy. `rng` makes the choices that
+    hold for the whole draw, and `generator` draws the values of each channel.
     """
     direct = draw.channels.H_direct
     count, L, *_, K_I = draw.Theta.shape

@@ -18,18 +18,7 @@ _SMALL = (16, 24, 32, 64, (4, 4), (4, 4), (4, 6), (4, 8), (6, 6), (8, 8), (8, 8)
 _LARGE = (128, 256, (8, 16), (12, 12), (16, 16), (16, 16))
 _LARGE_SHARE = 0.25  # This is the probability that the surface is drawn from `_LARGE`.
 # These are values of `angles`, the channel model.
-_MODELS = (
-    "sparse",
-    "sparse",
-    "sparse",
-    "continuous",
-    "clustered",
-    "clustered",
-    "clustered",
-    "rich",
-    "rich",
-    "rich",
-)
+_MODELS = (*["sparse"] * 3, "continuous", *["clustered"] * 3, *["rich"] * 3)
 # With pilots or combiners for each setting, K_I is chosen to give up to about this many scalar
 # measurements over all subcarriers, since the time of a fit grows quickly with their number.
 _MOST_MEASUREMENTS = 400
@@ -41,8 +30,8 @@ def radio_keys(rng: random.Random) -> dict[str, Any]:
     The referee is the network with which `auto` weighs its candidate estimates.
 
     Every scenario has a direct path at 0 dB, which the training later rescales or removes for each
-    channel, in `survey.varied`. If the key `settings` is absent, that function also replaces the
-    settings by those of a random kind.
+    channel. If the key `settings` is absent, the training also replaces the settings by those of a
+    randomly chosen kind. `survey.varied` makes both changes.
     """
     irs = rng.choice(_LARGE if rng.random() < _LARGE_SHARE else _SMALL)
     keys: dict[str, Any] = {"irs_shape": irs, "angles": rng.choice(_MODELS)}
@@ -69,7 +58,7 @@ def _few_chains(rng: random.Random, L: int, subcarriers: int) -> dict[str, Any]:
     """Draw the keys for a fixed combiner with at most half as many chains as antennas."""
     bs = rng.choice((8, 8, 8, (2, 4), 12, 16, 16, 16, (4, 4)))
     M = rng.choice((1, 2, 2, 4))
-    # After rounding, these limits give from 2 chains to half the number of antennas.
+    # The limit 1.7 rounds to 2 chains, and the upper limit rounds to half the number of antennas.
     chains = round(log_uniform(rng, 1.7, _size(bs) / 2 + 0.49))
     keys = {"ms_shape": M, "bs_shape": bs, "rf_chains": chains, "K_P": M}
     return keys | {"K_I": _setting_count(rng, L), "pilots": rng.choice(("dft", "dft", "qpsk"))}

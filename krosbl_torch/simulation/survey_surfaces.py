@@ -88,7 +88,7 @@ def _known(rng: random.Random, shape: tuple[int, int]) -> dict[str, Any]:
 
 
 def _panels(rng: random.Random, shape: tuple[int, int]) -> dict[str, Any]:
-    """Divide the surface's columns among two to four separate panels."""
+    """Replace the surface by two to four equal, separate panels of about the same total size."""
     count = rng.choice((2, 2, 2, 3, 4))
     rows, columns = shape
     return {"irs_panels": [(rows, max(columns // count, 2))] * count}

@@ -95,11 +95,12 @@ class StandardLinks:
         first_users = torch.arange(count) // self.users * self.users
         station_seeds = seeds[first_users, 0].tolist()
         user_seeds = seeds[:, 1].tolist()
-        # The station's link is drawn towards the surface, and is transposed by reciprocity. It has
-        # a line of sight and one frame. The station's antennas have the standard's directional
-        # pattern "38.901", and the user's are omnidirectional.
-        H_bs = [_link(environment, True, irs, bs, "38.901", seed)[0].T for seed in station_seeds]
-        # These are the first arguments of `_draw_link` for each user.
+        # `_link` and `_walk` are `_draw_link` with a cache. The station always has a line of sight
+        # (True), and its antennas have the standard's directional pattern "38.901".
+        to_surface = [_link(environment, True, irs, bs, "38.901", seed) for seed in station_seeds]
+        # By reciprocity, H_bs is the transpose of that link's only frame.
+        H_bs = [matrices[0].T for matrices in to_surface]
+        # These are each user's arguments of `_draw_link`. A user's antennas are omnidirectional.
         user_arguments = [
             (environment, has_line_of_sight, irs, ms, "omni", seed) for seed in user_seeds
         ]
@@ -107,9 +108,8 @@ class StandardLinks:
             H_ms = torch.cat([_link(*arguments) for arguments in user_arguments])
             return Channels(torch.stack(H_bs), H_ms).normalised()
         frames = trajectory.shape[1]
-        steps = (
-            trajectory[:, -2].abs().tolist()
-        )  # The last position is 0, so this is one frame's move.
+        # The last position is 0, so the one before gives each user's move in one frame.
+        steps = trajectory[:, -2].abs().tolist()
         walk_bytes = _BYTES_PER_ANTENNA_PAIR * irs.size * ms.size * frames
         require_memory(walk_bytes, "a walk", "use fewer frames")
         walks = [
@@ -163,7 +163,7 @@ def _draw_link(
             direction="uplink",
             enable_pathloss=False,
             enable_shadow_fading=False,
-            spec_version="19.2",
+            spec_version="19.2",  # the version of TR 38.901
         )
         distance = uniform(generator, within=environment.distances).item()
         azimuth = _SECTOR * (uniform(generator).item() - 0.5)
