@@ -10,8 +10,8 @@ config's `model.kind` selects the network:
 - "cnn": a convolutional denoiser.
 
 `run.py` trains these, with the batches of `data.py` and the loss of `module.py`. `judge.py` trains
-the *referee*, the network with which the method `auto` weighs the estimates of several methods.
-`site.py` calibrates one installation from its measurements.
+the *referee*, the network with which `auto`, the package's default estimator, weighs the estimates
+of several methods. `site.py` calibrates one installation from its measurements.
 
 A *setting* is one configuration of the surface. The user sends the K_P pilot symbols X under each
 of the K_I settings Theta. A `Scenario` describes the arrays, the channel model, and how X and Theta

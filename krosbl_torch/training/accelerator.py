@@ -16,7 +16,7 @@ def check_accelerator(name: str) -> str:
     "auto" is resolved here, because Lightning could choose Apple's MPS, which is not supported.
     """
     if name == "mps":
-        refuse_mps("use trainer.accelerator=cpu")
+        refuse_mps("use trainer.accelerator=cpu")  # This raises an error that gives this advice.
     require_choice("trainer.accelerator", name, ("cpu", "gpu", "cuda", "auto"))
     if name == "cpu":
         return name

@@ -97,7 +97,7 @@ def _spectrum_damping(module: Any, batch: Batch) -> dict[str, dict[int, float]]:
     """
     layers = module.network.layers
     controllers = layers[0].controllers  # all layers share them
-    if not controllers:
+    if not controllers:  # The layers do not learn a damping.
         return {}
     # The hooks fill this with {link: {layer: the mean α of each call of the link's controller}}.
     means: dict[str, dict[int, list[Tensor]]] = defaultdict(lambda: defaultdict(list))
@@ -135,7 +135,7 @@ def show_spectra(module: Any, batch: Batch) -> None:
     writer: Any = getattr(module.logger, "experiment", None)
     if not (hasattr(writer, "add_figure") and scenario.arrays.irs.is_lattice):
         return
-    # Users who share the station's link are estimated together, so keep the whole first group.
+    # Keep only the first `users` channels. They share the station's link, and are fitted together.
     draw = batch.draw.head(scenario.users)
     estimated: list[list[Tensor]] = []  # [the user's spectrum, the station's] after each layer
 
@@ -147,7 +147,9 @@ def show_spectra(module: Any, batch: Batch) -> None:
         for layer in module.network.layers:
             hooks.enter_context(layer.register_forward_hook(keep_spectra))
         module(Batch(draw, batch.snr_db[: scenario.users], batch.noise_is_known, scenario))
+    # H_ms is (n, …, L, M) and H_bs is (n, …, B, L). In `links`, both have the L elements last.
     links = draw.channels.H_ms[0].mT, draw.channels.H_bs[0]
+    # The estimated spectrum of a linear surface has only one axis, so sides of 1 are dropped.
     shape = tuple(side for side in scenario.arrays.irs.shape if side > 1) or (1,)
     _, final_station_spectrum = estimated[-1]
     true = _true_spectra(links, shape, final_station_spectrum)

@@ -77,7 +77,8 @@ class ChannelDataModule(LightningDataModule):
         mix: changes to `data` that the batches cycle through, such as [{"irs_shape": 64},
             {"subcarriers": 8}]. Each may have its own `batch_size`, `snr_db` and `chosen` too.
         chosen: the number of surface settings, at the end of the K_I, that are not random.
-            `next_settings` chooses them from the measurements under the earlier settings.
+            `next_settings` chooses those under which the error that remains after the earlier
+            settings has the most power.
         withhold_noise: the fraction of batches in which the network is not told the noise variance.
         held_out: the number of channels in the validation set, and in the test set. It is rounded
             up to whole batches, and to the same number of batches for each entry of `mix`.
@@ -130,7 +131,7 @@ class ChannelDataModule(LightningDataModule):
             for stream in ("train", "validation", "test")
         }
         _, first_kind = mix_entries[0]
-        self.scenario = first_kind.scenario
+        self.scenario = first_kind.scenario  # without the argument `K_I`, and not split
         channels_per_cycle = sum(kind.batch_size for _, kind in mix_entries)
         self.held_out_batches = math.ceil(held_out / channels_per_cycle) * len(mix_entries)
         self.batch_size = batch_size
@@ -153,13 +154,13 @@ class ChannelDataModule(LightningDataModule):
         snr_db = low + (high - low) * uniform[1:]
         if chosen:
             require_count("chosen", chosen, 0, scenario.K_I - 1)
-            measurement = measurement_of(draw.at(snr_db), scenario, noise_is_known).to(
-                torch.complex64
-            )
+            measurement = measurement_of(draw.at(snr_db), scenario, noise_is_known)
+            measurement = measurement.to(torch.complex64)
             is_chosen = torch.arange(scenario.K_I).flip(0).unsqueeze(0) < chosen  # (1, K_I)
             earlier = measurement.without(is_chosen)  # The last `chosen` settings get weight zero.
             # The package's pretrained spectrum layers choose the settings (n, L, chosen), with
-            # phases of two bits. `lag` is the time until they are sent, which is zero here.
+            # phases of two bits. No predicted NMSE (`forecast`) is given, and the time until the
+            # settings are sent (`lag`) is zero.
             new_settings = next_settings(
                 shipped(SPECTRA), earlier, forecast=None, lag=0 * snr_db, count=chosen, bits=2
             )

@@ -49,9 +49,9 @@ _USUAL_PAIRS = 40
 class Fitted(NamedTuple):
     """One scenario's measurements, its true channels, and each candidate's estimate."""
 
-    measurement: (
-        Measurement  # Y, X and Theta, with a direct path removed if the caller announced one
-    )
+    # If the caller said that there is a direct path, that path is projected out of Y, and the
+    # measurement's `options.direct` is False. So `options.direct` is False, or None if it is open.
+    measurement: Measurement
     truth: ChannelEstimate  # The true channel and its two links, with the leading axes (n, F).
     has_direct: Tensor  # (n,): whether there truly is a direct path
     has_low_snr: Tensor  # (n,): whether the SNR through the surface is below `LOW_SNR_DB`
@@ -90,9 +90,9 @@ def fitted(index: int, seed: int, family: str | None = None) -> Fitted:
     if users > 1 and rng.random() < 0.2:  # The caller is mistaken, and each user has another H_bs.
         keys["users"] = 1
     # The family "radios" has half as many observations, since its fits take longer.
-    usual_count = (
-        _OBSERVATIONS_PER_SCENARIO // 2 if family == "radios" else _OBSERVATIONS_PER_SCENARIO
-    )
+    usual_count = _OBSERVATIONS_PER_SCENARIO
+    if family == "radios":
+        usual_count //= 2
     scenario = Scenario.synthetic("key", keys)  # "key" is the word used in error messages.
     count = max(usual_count, users)
     # `varied` removes each observation's direct path or gives it a random power. If the keys name
@@ -100,7 +100,7 @@ def fitted(index: int, seed: int, family: str | None = None) -> Fitted:
     any_settings = keys.get("settings") not in RANDOM_SETTINGS
     draw = survey.varied(scenario.draw(count, generator), rng, generator, any_settings)
     H_direct = draw.channels.H_direct
-    assert H_direct is not None
+    assert H_direct is not None  # The keys of every family ask for a direct path.
 
     # The caller says that there is a direct path, says that there is none, or leaves it open.
     # An open hypothesis doubles the number of fits, so it is rarer on large surfaces.
@@ -112,7 +112,7 @@ def fitted(index: int, seed: int, family: str | None = None) -> Fitted:
         draw = draw._replace(channels=draw.channels._replace(H_direct=H_direct))
     is_clean = rng.random() < 0.05
     snr_db = uniform(generator, count, within=_CLEAN_SNR_DB if is_clean else _SNR_DB)
-    # In two thirds of the scenarios with several users, their SNRs are moved close together.
+    # In two thirds of the scenarios with several users, all SNRs move 85% of the way to the first.
     if users > 1:
         snr_db = snr_db.lerp(snr_db[0], rng.choice((0.0, 0.85, 0.85)))
     simulation = draw.at(snr_db)
@@ -123,9 +123,8 @@ def fitted(index: int, seed: int, family: str | None = None) -> Fitted:
     measurement = measurement.to(torch.complex128 if is_clean else torch.complex64)
     # The true H_bs and H_ms get the leading axes (n, F) of Y, even if F = 1.
     links = Links(*(H.reshape(*measurement.Y.shape[:2], *H.shape[-2:]) for H in simulation.links))
-    truth = ChannelEstimate(cascade(*links), None, links=links)
-    # `measurement.predicted_Y(truth)` is the noiseless Y through the surface, without any direct
-    # path.
+    truth = ChannelEstimate(cascade(*links), noise_var=None, links=links)
+    # This is the power (n,) of the noiseless Y through the surface, without any direct path.
     power = mean_power(measurement.predicted_Y(truth)).flatten()
     has_low_snr = power < 10 ** (LOW_SNR_DB / 10) * simulation.noise_var
     # Some surfaces and radios need a first guess of H_bs. It is computed once for all candidates.
@@ -153,21 +152,16 @@ def examples_of(scenario_fits: Fitted, generator: Generator) -> Examples:
     Two invented fits are added, so that the referee also learns to weight a user's own method.
     """
     measurement, estimates = scenario_fits.measurement, scenario_fits.estimates
-    truth = measurement.compared(
-        scenario_fits.truth
-    )  # the true channel, in the form that the NMSE compares
+    # Errors are measured on the cascaded channel. If the settings are not diagonal, `compared`
+    # instead gives the end-to-end channels under random settings that were not sent.
+    truth = measurement.compared(scenario_fits.truth)
     # `Fits` computes the referee's features. Its `add` takes a name (unused here), the kind, the
     # hypothesis, a mask (n,) of the observations that the fit covers, and the estimate.
     fits = Fits(measurement)
     all_rows = torch.ones_like(scenario_fits.has_direct)
     for (kind, direct), estimate in estimates.items():
-        fits.add(
-            "",
-            kind,
-            direct,
-            all_rows,
-            replace(estimate, cascaded=estimate.cascaded.to(measurement.Y)),
-        )
+        in_dtype_of_Y = replace(estimate, cascaded=estimate.cascaded.to(measurement.Y))
+        fits.add("", kind, direct, all_rows, in_dtype_of_Y)
     # A user's method runs under each open hypothesis, and may well give the same answer under both.
     is_open = measurement.options.direct is None
     invented = _invented_fit(scenario_fits, False, generator)
@@ -211,11 +205,11 @@ def _invented_fit(scenario_fits: Fitted, direct: bool, generator: Generator) -> 
     measurement, count = scenario_fits.measurement, len(scenario_fits.measurement)
     # If the settings are not diagonal, a fit consists of the two links. The user's link H_ms is
     # then invented, and is paired with the true H_bs. Otherwise the cascaded channel is invented.
-    is_wired = measurement.group_size > 1  # `group` is the size of the settings' diagonal blocks.
+    is_wired = measurement.group_size > 1  # A setting has diagonal blocks of this size.
 
     def invented_part(estimate: ChannelEstimate) -> Tensor:
         """Return the H_ms or the cascaded channel (n, F, …) of an estimate, in double precision."""
-        # `_summands` lists the pairs of links whose channels add up to the estimate.
+        # `_summands` lists an estimate's pairs (H_bs, H_ms). Only a blend of fits has several.
         return kron.widen(estimate._summands[0].H_ms if is_wired else estimate.cascaded)
 
     truth = invented_part(scenario_fits.truth)
@@ -254,7 +248,7 @@ def _invented_fit(scenario_fits: Fitted, direct: bool, generator: Generator) -> 
     )
     links = Links(scenario_fits.truth._summands[0].H_bs, invented) if is_wired else None
     cascaded = invented if links is None else cascade(*links)
-    estimate = ChannelEstimate(cascaded.to(measurement.Y), None, links=links)
+    estimate = ChannelEstimate(cascaded.to(measurement.Y), noise_var=None, links=links)
     true_nmse = kron.energy(invented - truth) / kron.energy(truth)
     nearly_right = true_nmse * power_ratio(-4, 4)
     forecast = pick(

@@ -21,8 +21,7 @@ beams. That trains only a submodule for the family, whose output is zero for oth
 
 The referee is an ensemble. In training mode its outputs have a first axis for the members, which is
 written "…" in shapes. `trees.take` selects rows of every tensor in a tuple, and `trees.join`
-concatenates such tuples. All constants, and all weights and thresholds in the losses, are
-empirical.
+concatenates such tuples. All constants, and the weights and limits in the losses, are empirical.
 """
 
 import math
@@ -49,13 +48,13 @@ from krosbl_torch.training.examples import Examples, examples_of, fitted
 from krosbl_torch.training.states import only, random_state, with_starts
 
 JUDGE = "judge.ckpt"  # The trained referee is saved under this name.
-_STEPS_PER_SCENARIO = 2.5  # Each phase takes this many steps for each scenario that was drawn.
+# Each phase takes this many steps for each ordinary scenario, and one for each of a family's.
+_STEPS_PER_SCENARIO = 2.5
 # So many scenarios of each further family are drawn for each ordinary one.
 _FAMILY_SHARES = {"surfaces": 0.4, "radios": 0.4}
-# The families have few examples, so their learning rate is lowered by this factor against
-# overfitting.
+# A family has few examples, so its learning rate is multiplied by this to limit overfitting.
 _FAMILY_RATE_FACTOR = 0.4
-_BATCH = 384  # A step has this many observations.
+_BATCH = 384  # A step has this many observations, or states in the second phase.
 _STATES_PER_OBSERVATION = 8  # The second phase draws this many states for each observation.
 # Against overfitting, noise of these deviations is added to the features in the two phases.
 _VERDICT_JITTER = 0.1
@@ -80,7 +79,7 @@ class Run(NamedTuple):
     def learner(self) -> Any:
         """The module whose weights change: the whole referee, or the family's submodule.
 
-        Either has a child `for_gains`, which the second phase trains.
+        Either has a child `for_gains`, which predicts the gains and is trained in the second phase.
         """
         return getattr(self.referee, f"for_{self.family}") if self.family else self.referee
 
@@ -113,7 +112,7 @@ def learn_judge(
         warn(
             f"fit.start={start} is a gate of an earlier release, so the shipped judge is the start"
         )
-        referee = load_model("judge")
+        referee = load_model("judge")  # the package's pretrained referee
     require(isinstance(referee, Referee), f"fit.start={start} is not a judge")
 
     training, held_out = drawn_examples(range(scenarios), seed)
@@ -167,7 +166,8 @@ def learn_verdict(run: Run, training: Examples, held_out: Examples) -> dict[str,
     """Train the weights, the forecast and the probabilities. Return their held-out scores."""
 
     def loss(batch: Examples) -> Tensor:
-        # These are the features of the measurement, of any fit, and of each kind's own model.
+        # `link` describes the measurement, `fit` holds the statistics that every fit has, and
+        # `model` holds those whose meaning depends on the fit's kind.
         names = ("link", "fit", "model")
         noisy = {
             name: _jittered(getattr(batch.inputs, name), _VERDICT_JITTER, run.generator)
@@ -192,9 +192,8 @@ def learn_gains(run: Run, training: Examples, held_out: Examples) -> dict[str, f
     )
 
     def loss(batch: _Gains) -> Tensor:
-        return _gain_loss(
-            referee, batch._replace(state=_jittered(batch.state, _GAIN_JITTER, run.generator))
-        )
+        noisy_state = _jittered(batch.state, _GAIN_JITTER, run.generator)
+        return _gain_loss(referee, batch._replace(state=noisy_state))
 
     for step in _minimise(run, run.learner.for_gains, training_gains, loss):
         score = _gain_loss(referee.eval(), held_out_gains).item()
@@ -236,7 +235,8 @@ def losses(referee: Referee, examples: Examples, generator: Generator) -> dict[s
     - regret: by how many dB the blend's NMSE exceeds that of the best single fit.
     - each_fit: half the mean absolute error in the ln NMSE that is predicted for each fit.
     - forecast: the error in the blend's predicted NMSE, from `_forecast_loss`.
-    - link: `_link_loss` with the state's fits, plus half of it before any fit.
+    - link: the cross-entropy of the probabilities of a direct path and of a low SNR. It is taken
+      with the state's fits, and with half the weight before any fit.
     """
     no_fits = torch.zeros_like(examples.inputs.present)  # `present` (n, C) marks existing fits.
     before_any_fit = referee(only(examples, no_fits).inputs)
@@ -256,6 +256,7 @@ def losses(referee: Referee, examples: Examples, generator: Generator) -> dict[s
         regret = regret + 0.1 * regret.clamp(0, 15).square()
         # Where even the best fit is useless, the choice matters less to a user.
         regret = regret * (1 - 0.95 * 10 ** (best_db / 10))
+        # The referee also predicts each fit's ln NMSE. The target is limited to −87 dB … +13 dB.
         log_nmse_error = (verdict.log_nmse - log_nmse.clamp(-20, 3)).abs()
         each_fit = (log_nmse_error * present).sum(-1) / present.sum(-1) / 2
         forecast = _forecast_loss(verdict.forecast, error_db.detach())
@@ -276,7 +277,7 @@ def _measured_gains(referee: Referee, examples: Examples, generator: Generator) 
     The gain is cost(without the fit) − cost(with the fit) − the fit's surcharge. The cost of a
     state is the lowest of three values: the blend's NMSE in dB if `auto` stops there, and, for each
     of the two hypotheses, the NMSE after all later fits plus their prices. A fit therefore gains
-    little if later fits would achieve as much.
+    little if later fits would achieve as much. The gain is limited to the range −1 dB to 6 dB.
     """
 
     def error_db(subset: Examples) -> Tensor:
@@ -290,6 +291,7 @@ def _measured_gains(referee: Referee, examples: Examples, generator: Generator) 
         """Draw one state for each observation, and measure the gain of its next fit."""
         before_any_fit = referee(only(subset, torch.zeros_like(subset.inputs.present)).inputs)
         state = random_state(subset, before_any_fit, generator)
+        # `state.kind` and `state.direct` (n,) are the kind and the hypothesis of the next fit.
         # `auto` always runs its first fit and a user's own method, so neither needs a gain.
         state = trees.take(state, state.before.any(1) & (state.kind != Kind.OTHER))
         inputs = state.examples.inputs
@@ -305,9 +307,8 @@ def _measured_gains(referee: Referee, examples: Examples, generator: Generator) 
                 # `with_starts` drops each fit that continues from a fit which is missing.
                 with_later = with_starts(inputs, made | (state.later & (inputs.direct == direct)))
                 price = (prices * (with_later & ~made)).sum(1)
-                lowest_cost = lowest_cost.minimum(
-                    _on_fits(error_db, state.examples, with_later) + price
-                )
+                cost_with_later = _on_fits(error_db, state.examples, with_later) + price
+                lowest_cost = lowest_cost.minimum(cost_with_later)
             return lowest_cost
 
         surcharge = (surcharges * (state.after & ~state.before)).sum(1)
@@ -384,9 +385,8 @@ def _forecast_loss(forecast: Tensor, error_db: Tensor) -> Tensor:
     # Both NMSEs are measured in dB above the limit.
     predicted = _DB_PER_LN * forecast.clamp_min(1e-20).log() - limit_db
     true = error_db.clamp_max(0) - limit_db
-    distance = smooth_l1_loss(predicted, true, reduction="none") * torch.where(
-        predicted < true, 1.15, 1.0
-    )
+    distance = smooth_l1_loss(predicted, true, reduction="none")
+    distance = distance * torch.where(predicted < true, 1.15, 1.0)
     missed_warning = softplus(1 - predicted) * (true > 2)
     false_alarm = softplus(predicted + 1) * (true < -4)
     return distance / 3 + 1.5 * missed_warning + false_alarm

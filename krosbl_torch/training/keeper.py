@@ -108,8 +108,8 @@ def require_resumable(path: Path, recipe: Mapping[str, Any]) -> None:
         all(value.isfinite().all() for value in weights), f"{path} has weights that are not finite"
     )
     # `dotted` flattens a config to pairs such as ("fit.steps", 300). Older checkpoints lack some
-    # keys. A missing key that describes the surface takes its value from `ORDINARY` (a uniform
-    # array with diagonal settings), and any other missing key is not compared.
+    # keys. `ORDINARY` holds the keys of `data` that describe a uniform surface with diagonal
+    # settings, and supplies those if they are missing. Any other missing key is not compared.
     stored_recipe = dict(dotted({"data": ORDINARY})) | dict(dotted(stored.get("recipe", {})))
     for key, value in dotted(recipe):
         change = f"{path} was trained with {key}={stored_recipe.get(key)!r}, not {value!r}"

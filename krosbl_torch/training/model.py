@@ -2,9 +2,9 @@
 
 A *header* is the dictionary from which a checkpoint rebuilds its network: the `kind` of network,
 and its arguments under "network". The user's *own part* is an M-step rule or a whole network that
-the user wrote. A header cannot store code, so it has the placeholder `OWN` in that place.
-`is_own` tests whether a config's value is such code: a callable, or a name "module:attribute". A
-*start* is a trained network whose weights a run begins from.
+the user wrote. A header cannot store code, so it has the placeholder `OWN` in that place, and the
+part's keyword arguments under "options". `is_own` tests whether a config's value is such code: a
+callable, or a name "module:attribute". A *start* is a trained network that a run begins from.
 """
 
 import copy
@@ -24,8 +24,7 @@ from krosbl_torch.physics.bases import PAPER_GRID
 from krosbl_torch.sbl.network import KroSBL
 from krosbl_torch.simulation.scenario import Scenario, seeded
 
-# These values are used for the keys that a `model` section leaves out. conf/train.yaml explains the
-# keys.
+# A `model` section that leaves out a key gets this value. conf/train.yaml explains the keys.
 _DEFAULTS: dict[str, Any] = {
     "layers": 10,
     "rule": "svd",
@@ -104,6 +103,7 @@ def frozen_like(network_header: Mapping[str, Any], network: nn.Module, **changes
     with its current weights.
     """
     own = network if network_header["kind"] == OWN else getattr(network, "rule", None)
+    # The own part has received its options already, so they are not applied again.
     changed = {**network_header, "network": network_header["network"] | changes, "options": None}
     own = copy.deepcopy(own) if has_own(network_header) else None
     return build_network(changed, own).requires_grad_(False)

@@ -4,10 +4,11 @@ Each step simulates the measurements of a batch of n channels, runs the network 
 computes a loss from each channel's NMSE. M, B and L count the user's antennas, the station's
 antennas and the surface's elements.
 
-A *forecast* is the NMSE that a network predicts for its own estimate. The *twin* is an untrained
-copy of the network, which is validated on the same channels to show what training has gained. A
-*stage* of a network is its layers up to a depth at which the loss is taken, and the last stage is
-the whole network. A *controller* is a small network inside a layer that adjusts the M-step.
+A *forecast* is the NMSE that a network predicts for its own estimate. The *twin* is the network
+without its learned parts, which is validated on the same channels to show what training has gained.
+The twin and the network that fine-tuning started from are the *references*. A *stage* of a network
+is its layers up to a depth at which the loss is taken. Each network sets its own stages, and the
+last is the whole network. A *controller* is a small network inside a layer that adjusts the M-step.
 
 The *header* is the dictionary from which a checkpoint rebuilds its network. It cannot store a rule
 or a network that the user wrote, and has the placeholder `OWN` there.
@@ -110,7 +111,8 @@ class UnfoldingModule(LightningModule):
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(seed)
             self.network: Any = build_network(self.about, own)
-        # `frozen_like` builds a header's network with its initial weights, and freezes them.
+        # `frozen_like` builds a header's network anew, with these changed arguments, and freezes
+        # it. A user's own rule or network is copied with its present weights.
         self.twin = frozen_like(self.about, self.network, learnable=False)
         self.start: nn.Module | None = None
         if start is not None and start_header is not None:
@@ -156,8 +158,10 @@ class UnfoldingModule(LightningModule):
 
     def require_served(self, scenario: Scenario) -> None:
         """Raise an error if the network, or a learned design, does not support the scenario."""
-        supported = find_method(self.network).serves  # the special surfaces and radios it takes
-        refused = scenario.surface.refused(supported)  # the keys of `data` that ask for any other
+        # `serves` names the extensions of the paper's model that the network supports, such as
+        # wired groups of elements. `refused` returns the keys of `data` that ask for any other.
+        supported = find_method(self.network).serves
+        refused = scenario.surface.refused(supported)
         require(
             not refused,
             f"this kind of model cannot take data.{' or data.'.join(refused)}: train "
@@ -223,11 +227,8 @@ class UnfoldingModule(LightningModule):
             loss = loss + self.network.earlier_weight * self.loss(earlier, batch.snr_db)
         if (forecast := estimate.predicted_nmse) is not None:
             forecast_miss = _forecast_loss(forecast, errors)  # in units of the natural logarithm
-            self.log(
-                "train/forecast_miss_db",
-                forecast_miss * 10 / math.log(10),
-                batch_size=len(forecast),
-            )
+            miss_db = forecast_miss * 10 / math.log(10)
+            self.log("train/forecast_miss_db", miss_db, batch_size=len(forecast))
             loss = loss + _FORECAST_WEIGHT * forecast_miss
         # Training in several processes (DDP) waits for a gradient of every parameter, but a batch
         # may leave some parameters unused. This term gives each of them a gradient of zero.
@@ -292,7 +293,7 @@ class UnfoldingModule(LightningModule):
         self._log_damping("test")
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        """Store the header, with the training arguments as plain values and the skipped steps."""
+        """Store the header, with the training arguments as built-in types, and the skip counts."""
         fit = {"steps": self.steps, "learning_rate": self.learning_rate, "tail": self.tail}
         skipped = [self.skipped, self.skipped_in_a_row]
         checkpoint[HEADER] = self.about | {"fit": plain(fit), "skipped": skipped}
@@ -349,8 +350,7 @@ class UnfoldingModule(LightningModule):
         module.on_load_checkpoint(checkpoint)
         if any(value.dtype == torch.float64 for value in state.values()):
             module.double()
-        # If the checkpoint has no weights for the twin, the twin keeps those that it was built
-        # with.
+        # If the checkpoint has no weights for the twin, the twin keeps its initial ones.
         twin = {f"twin.{name}": value for name, value in module.twin.state_dict().items()}
         module.load_state_dict(twin | state, strict=strict)
         if isinstance(map_location, str | torch.device):
@@ -372,7 +372,7 @@ class UnfoldingModule(LightningModule):
         self.require_served(batch.scenario)
         draw = batch.draw
         if self.design is not None and reference is None:
-            draw = draw.sending(*self.design())
+            draw = draw.sending(*self.design())  # The design replaces the draw's X and Theta.
         simulation = draw.at(batch.snr_db)
         measurement = measurement_of(simulation, batch.scenario, batch.noise_is_known)
         double = any(parameter.dtype.to_real() == torch.float64 for parameter in self.parameters())
@@ -380,6 +380,8 @@ class UnfoldingModule(LightningModule):
         method = find_method(self.network if reference is None else reference).bind()
         dtype = torch.complex128 if double else torch.complex64
         # `accept` checks that the method supports the measurement, and puts it in the form needed.
+        # `run_for_training` computes the channel after each stage, and does not test for a direct
+        # path or search for a drifting phase.
         estimate = pipeline.run_for_training(method, method.accept(measurement), dtype)
         return estimate, nmse_by_stage(estimate, simulation, measurement)
 

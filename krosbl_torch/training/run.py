@@ -66,6 +66,7 @@ def train(config: Mapping[str, Any], folder: Path, resume: bool = False) -> dict
     for scenario in scenarios:
         module.require_served(scenario)  # This fails if the network cannot take such data.
     if module.design is not None:
+        # These are the numbers of elements, user's antennas, settings and pilot symbols.
         sizes = {(s.arrays.irs.size, s.arrays.ms.size, s.K_I, s.K_P) for s in scenarios}
         require(len(sizes) == 1, "a design has one size, so fit.K_I and fit.mix cannot vary it")
     # A checkpoint cannot store the user's own rule or network, so `OWN` takes its place.
@@ -84,6 +85,7 @@ def train(config: Mapping[str, Any], folder: Path, resume: bool = False) -> dict
     with stoppable(trainer, folder), warnings.catch_warnings():
         # Lightning's advice on workers and on resuming mid-epoch does not apply to seeded batches.
         warnings.simplefilter("ignore", PossibleUserWarning)
+        # Lightning uses torch's class `LeafSpec`, which torch has deprecated.
         warnings.filterwarnings("ignore", ".*LeafSpec.*")
         # Validating first lets the initial weights become the best checkpoint if training harms.
         if not resume:

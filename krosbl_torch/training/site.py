@@ -44,6 +44,8 @@ def learn_site(data: Mapping[str, Any], folder: Path, accelerator: str = "cpu") 
     # The surface's shape comes from the file if Theta is stored as 2-D patterns, else from the key.
     irs_shape = file.surface(data.get("irs_shape"))
     link_options["irs_shape"] = irs_shape
+    # The file may also hold the station's combining matrix, the subcarriers' frequencies, and a
+    # weight for each setting (its inverse relative noise power). Each is None if it is absent.
     link_options |= {
         "combiner": file.combiner,
         "frequencies": file.frequencies,
@@ -54,10 +56,11 @@ def learn_site(data: Mapping[str, Any], folder: Path, accelerator: str = "cpu") 
     with SummaryWriter(str(folder)) as board:
 
         def log(round_: int, residual_db: float, gains: Tensor) -> None:
+            """Record one round's residual. The elements' current `gains` (L,) are not used."""
             residuals.append(float(residual_db))
             board.add_scalar("site/held_out_residual_db", residual_db, round_)
 
-        Y, X, Theta, noise_var = file
+        Y, X, Theta, noise_var = file  # Unpacking leaves out the file's optional arrays.
         Y_on_device = as_tensor("Y", Y, device)  # The fit runs on the device of Y.
         site = fit_site(Y_on_device, X, Theta, noise_var, on_round=log, **link_options)
         site.save(folder / SITE)

@@ -72,7 +72,8 @@ def random_state(examples: Examples, before_any_fit: Verdict, generator: Generat
     drawn = inputs.present & (rand(C) < probability)
 
     # Step 3: choose the next fit, as the one with the largest random number. Cubing lowers the
-    # numbers of the other hypothesis, and the square root raises those of the costliest kinds.
+    # numbers of the other hypothesis, and the square root raises those of the kinds for which
+    # `auto` demands the highest gain in NMSE (their *price*) before it runs them.
     preference = rand(C) ** torch.where(in_hypothesis, 1, 3) * inputs.present
     has_high_price = (inputs.kind == Kind.REFINED) | (inputs.kind == Kind.SPECTRA) | is_early
     next_column = torch.where(has_high_price, preference.sqrt(), preference).argmax(1, keepdim=True)
@@ -83,8 +84,7 @@ def random_state(examples: Examples, before_any_fit: Verdict, generator: Generat
     # Step 4: keep the drawn fits that come no later than the next fit in the list.
     same_hypothesis = inputs.direct == direct
     before = drawn & ((inputs.kind <= kind) | is_users_method)
-    # Add the fit that the next fit continues from, and the first pass, which all such chains begin
-    # with.
+    # Add the fit that the next fit continues from, and the first pass, which begins such chains.
     for stage, start in STARTS_FROM.items():
         before |= (kind == stage) & same_hypothesis & (inputs.kind == start)
         before |= (kind == stage) & same_hypothesis & (inputs.kind == Kind.FIRST_PASS)
@@ -103,9 +103,9 @@ def random_state(examples: Examples, before_any_fit: Verdict, generator: Generat
     before = same_kind_fit.where(is_single_method, before)
     kind = kind.masked_fill(is_single_method, Kind.OTHER)
     examples = examples._replace(inputs=inputs)
-    return State(
-        examples, before, before | is_next, later & ~is_single_method, kind[:, 0], direct[:, 0]
-    )
+    after = before | is_next
+    later = later & ~is_single_method
+    return State(examples, before, after, later, kind[:, 0], direct[:, 0])
 
 
 def with_starts(inputs: Inputs, made: Tensor) -> Tensor:
@@ -127,11 +127,12 @@ def only(examples: Examples, made: Tensor) -> Examples:
     order = (~made).byte().argsort(dim=1, stable=True)[:, : int(made.sum(1).max())]
     rows = torch.arange(len(made)).unsqueeze(1)
     # `Inputs` begins with two fields (n, …) that describe the measurement, and stay as they are.
-    # Then come the fields (n, C, …) of single fits, and two distances (n, C, C) between fits.
-    link, surface, *of_fits, distance, pilot_distance = examples.inputs._replace(present=made)
+    # Then come the fields (n, C, …) of single fits, and last two fields (n, C, C): the distances
+    # between the fits' channels, and between their predictions of Y.
+    link, surface, *of_fits, distance, signal_distance = examples.inputs._replace(present=made)
     of_pairs = (
         field[rows.unsqueeze(2), order.unsqueeze(2), order.unsqueeze(1)]
-        for field in (distance, pilot_distance)
+        for field in (distance, signal_distance)
     )
     inputs = Inputs(link, surface, *(field[rows, order] for field in of_fits), *of_pairs)
     # These are the two other fields of `Examples` that have a column for each fit.
