@@ -64,9 +64,10 @@ def write(folder: Path, charts: Sequence[Chart], figures: Mapping[str, Figure]) 
 
 
 def _log_curve(run: SummaryWriter, chart: Chart, curve: Curve) -> None:
-    """Log a curve's finite points. For a mean over training seeds, log their deviation too.
+    """Log a curve's finite points. For a mean over several training runs, log their deviation too.
 
-    `chart.key` names the horizontal axis, and `chart.title` lists the values that are held fixed.
+    `curve.seeds` counts those runs. `chart.key` names the horizontal axis, and `chart.title` lists
+    the values that are held fixed.
     """
     axis_suffix, steps = _steps(curve)
     axis = chart.key + axis_suffix

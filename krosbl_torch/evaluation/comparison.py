@@ -44,13 +44,14 @@ def compare(
             the callable), or dicts of `method` and any of `label`, `options`, `channels`,
             `shared_link` and `own`. `own` is your own rule or network, for a checkpoint that was
             trained with one. A pattern such as `runs/*/best.ckpt` gives a result for each match,
-            and runs that differ only in their seed share a label.
+            and runs that differ only in their seed are averaged into one curve.
         data: the `data` section of a config. The default is the paper's simulation.
         snr_db: the SNRs at which each method is measured.
         channels: the number of channels at each point.
         options: options for every method that takes them. A method's own options override these.
-            They include `direct`, `drift`, `near_field` and `shared_link` of `estimate_channel`.
-            If the user moves, `times=False` withholds the time at which each setting was sent.
+            They include four arguments of `estimate_channel`: `direct` (a direct path), `drift` (an
+            unknown phase or gain for each setting), `near_field` and `shared_link`. If the user
+            moves, `times=False` withholds the time at which each setting was sent.
         vary: one key of `data` or of `options`, and the values to give it in turn.
         known_noise: tell the methods the noise variance.
         precision: "double" or "single", for the methods' arithmetic.

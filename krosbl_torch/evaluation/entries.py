@@ -32,8 +32,8 @@ GENIE = "genie"
 # whether there is a direct path, whether the radio's phase or gain drifts between settings, and
 # whether the settings' times are given.
 _BASIC_LINK_OPTIONS = ("direct", "drift", "times")
-# Curved wavefronts, and users who share the station's link, need a method that handles the full
-# model. Such a method has the flag `handles_full_model`.
+# Only a method with the flag `handles_full_model` takes the other two options: curved wavefronts,
+# and users who share the station's link.
 LINK_OPTIONS = (*_BASIC_LINK_OPTIONS, "near_field", "shared_link")
 
 
@@ -84,8 +84,7 @@ def _entries_by_label(precision: str, keys: dict[str, Any]) -> dict[str, list[En
     """Return a method's entry, or one for each match of a pattern, under their labels.
 
     The label of a match names the keys in which its recipe differs from the other matches' recipes.
-    The seed is ignored, so runs that differ only in their seed share a label, and are later
-    averaged.
+    The seed is ignored, so runs that differ only in their seed share a label and are averaged.
     """
     pattern = str(keys["method"]) if isinstance(keys["method"], str | Path) else ""
     if pattern == glob.escape(pattern) or Path(pattern).is_file():  # It is not a pattern.
@@ -132,9 +131,10 @@ def _entries_by_label(precision: str, keys: dict[str, Any]) -> dict[str, list[En
     }
     by_label: dict[str, list[Entry]] = {}
     for path in paths:
-        label_parts = (
-            [pair for pair in distinct[path] if pair in differing] if path in distinct else [path]
-        )
+        if path in distinct:
+            label_parts = [pair for pair in distinct[path] if pair in differing]
+        else:
+            label_parts = [path]
         # The matches may mix the user's rule with built-in rules, which must not be given `own`.
         keys |= {"method": path, "own": own if path in paths_with_own else None}
         entry = _entry(precision, **keys)
@@ -172,8 +172,9 @@ def _entry(
         method = network.float() if precision == "single" else network.double()
     elif is_own(method):
         method = imported(method)
-        # A class or a plain function of the user's (a method with the flag `as_given`) may take any
-        # option. So `configured` applies the options now, as the constructor's or bound keywords.
+        # A user's class or plain function may take any option, so `configured` applies the options
+        # now: it instantiates the class, or binds the function's keywords. `as_given` is true for
+        # any callable that is not one of the package's networks or sites.
         if isinstance(method, type) or find_method(method).as_given:
             method = configured(method, options)
             options = {}

@@ -3,7 +3,8 @@
 A `Chart` has a `key` that names its horizontal axis, a `panel`, and a `title` that lists the values
 held fixed. A `Curve` has values `x` and `y`, and a `band` with the lower and upper edges around y.
 Its `seeds` counts the training runs that y is averaged over. A *reference* curve depends on no
-method, such as the rate with perfect knowledge of the channel.
+method, such as the rate with perfect knowledge of the channel. `PANELS` gives each panel's `metric`
+and the `title` of its vertical axis, and says whether that axis is `logarithmic`.
 """
 
 import itertools
@@ -73,6 +74,10 @@ _REFERENCE_STYLES: Styles = {
 _LOWEST_SER = 1e-8  # The axis of the symbol error rate ends here.
 _COLUMN_INCHES = 3.5  # This is the width of a column in IEEE's journals.
 _CHART_INCHES = 3.1  # Each chart of an overview gets this width and height.
+_MIN_COMPARISON_INCHES = 8.4  # The overview "comparison" is at least this wide.
+_MIN_LAYERS_INCHES = 6.4  # The overview "layers" is at least this wide.
+_LAYERS_HEIGHT_INCHES = 3.4  # This is its height, without the legend.
+_PRINT_HEIGHT_INCHES = 2.3  # This is the height of a chart for a journal, without the legend.
 _PRINT_STYLE: Any = {"font.family": ["STIXGeneral", "DejaVu Sans"], "mathtext.fontset": "stix"}
 _PRINT_STYLE |= {"font.size": 8, "axes.titlesize": 8}
 
@@ -94,10 +99,11 @@ def write(
     rows = list(zip(*columns.values(), strict=True))
     # `left_out` gives a note on the channels of a file that were skipped, or the empty string.
     notes = [f"{max(result.channels for result in results)} channels a point", left_out(results)]
-    size = max(_CHART_INCHES * len(columns), 8.4), _CHART_INCHES * len(rows)  # width and height
+    size = max(_CHART_INCHES * len(columns), _MIN_COMPARISON_INCHES), _CHART_INCHES * len(rows)
     figures = {"comparison": _figure(rows, size, styles, "; ".join(filter(None, notes)))}
     if layers:
-        figures["layers"] = _figure([layers], (max(6.4, _CHART_INCHES * len(layers)), 3.4), styles)
+        width = max(_MIN_LAYERS_INCHES, _CHART_INCHES * len(layers))
+        figures["layers"] = _figure([layers], (width, _LAYERS_HEIGHT_INCHES), styles)
     for (name, figure), suffix in itertools.product(figures.items(), ("png", "pdf")):
         with atomic_write(folder / f"{name}.{suffix}") as temporary:
             figure.savefig(temporary, dpi=120, bbox_inches="tight")
@@ -110,7 +116,8 @@ def write(
                 rc_context(_PRINT_STYLE),
                 atomic_write(folder / "panels" / f"{name}.pdf") as temporary,
             ):
-                _figure([[chart]], (_COLUMN_INCHES, 2.3), styles).savefig(temporary)
+                figure = _figure([[chart]], (_COLUMN_INCHES, _PRINT_HEIGHT_INCHES), styles)
+                figure.savefig(temporary)
     return figures
 
 

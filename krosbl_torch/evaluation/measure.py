@@ -7,7 +7,8 @@ has B. A cascaded channel is (n, M·B, L), or (n, F, M·B, L) over a band of F s
 A job's `entry` is the method as the user listed it, and its `estimator` is that method with its
 options bound. Its `conditions` hold the arguments of `compare`, such as the number of channels. Two
 *references* are listed like methods but have no estimator: the Cramér–Rao bound, and the *genie*,
-which estimates each of the two links given the true other one.
+which estimates each of the two links given the true other one. The method "oracle" is least squares
+on the true paths' directions.
 """
 
 import time
@@ -61,6 +62,7 @@ def measure(job: Job) -> dict[str, np.ndarray]:
     # A source of channels that is slow to draw from has a smaller `block` of its own.
     size = _batch_size(getattr(job.scenario.source, "block", BLOCK), job.scenario)
     for index, first in enumerate(range(0, count, size)):
+        # If the channels come from a file, they are read from number `first` on.
         draw = job.scenario.draw(size, seeded(job.conditions.seed, "evaluation", index), first)
         blocks.append(measure_block(job, draw.head(count - first)))
     values = {
@@ -133,16 +135,14 @@ def _metrics(job: Job, draw: Draw) -> dict[str, Tensor]:
     if job.entry.identity == GENIE:
         H_bs, H_ms = draw.channels.H_bs, draw.channels.H_ms
         cascaded = genie(replace(measurement, noise_var=truth.noise_var), H_bs, H_ms)
-        return {"nmse": metrics.band_nmse(cascaded, truth.cascaded)}
+        return {"nmse": metrics.band_nmse(cascaded, truth.cascaded)}  # over all subcarriers
     if job.estimator is None:  # This is the other reference, the Cramér–Rao bound.
         assert rays is not None
         setup = (measurement.arrays, truth.X, truth.Theta, truth.noise_var)
         direct = bool(measurement.options.direct)
         return {"nmse": metrics.cramer_rao(rays, *setup, measurement.combiner, direct=direct)}
     if rays is not None and job.entry.identity == "oracle":
-        measurement = measurement.assuming(
-            cosines=rays.cosines
-        )  # The oracle is given the true angles.
+        measurement = measurement.assuming(cosines=rays.cosines)  # the true direction cosines
     # The method learns which users share H_bs only with `shared_link`. It gets the settings' times
     # only if it can model a moving user, and `times` does not withhold them.
     users = measurement.users if job.link_options.get("shared_link") else 1
@@ -161,9 +161,7 @@ def _metrics(job: Job, draw: Draw) -> dict[str, Tensor]:
     estimate = pipeline.without_band_axis(band_estimate)
     # If the radio drifts or Y has no phase, for example, H is known only up to a complex factor.
     factor_is_unknown = job.scenario.faults.leaves_factor_unknown or not estimate.phase_known
-    if (
-        measurement.group_size > 1
-    ):  # The settings have blocks larger than 1×1, and so are not diagonal.
+    if measurement.group_size > 1:  # The settings are not diagonal, but have blocks of this size.
         values = _wired_scores(job, band_estimate, truth, measurement)
     else:
         estimate = _aligned(estimate, truth.cascaded) if factor_is_unknown else estimate
@@ -180,11 +178,8 @@ def _metrics(job: Job, draw: Draw) -> dict[str, Tensor]:
     if measurement.noise_var is None and estimate.noise_var is not None:
         values["noise_ratio"] = estimate.noise_var / truth.noise_var
     # Only the package's unfolded networks, the subclasses of `Network`, can report each layer.
-    if (
-        job.conditions.by_layer
-        and isinstance(job.estimator.module, Network)
-        and not factor_is_unknown
-    ):
+    has_layers = isinstance(job.estimator.module, Network)
+    if job.conditions.by_layer and has_layers and not factor_is_unknown:
         values["nmse_by_layer"] = _by_layer(job, job.estimator, measurement, truth)
     return {name: value.double() for name, value in values.items() if value is not None}
 
@@ -230,7 +225,10 @@ def _end_to_end_scores(
 def scores(
     job: Job, estimated: Tensor, direct: Tensor | None, truth: Simulation
 ) -> dict[str, Tensor]:
-    """Return the NMSE and the rates (n,) of an estimated cascaded channel and direct path."""
+    """Return the metrics (n,) of an estimated cascaded channel and direct path.
+
+    They are nmse, rate, perfect_rate, random_rate and net_rate.
+    """
     # Both get the true channel's dtype and device. `trees.each` leaves a `direct` of None as it is.
     estimated, direct = trees.each(lambda H: H.to(truth.cascaded), (estimated, direct))
     values = {"nmse": metrics.band_nmse(estimated, truth.cascaded)}
@@ -272,7 +270,8 @@ def _with_net_rate(job: Job, rates: dict[str, Tensor]) -> dict[str, Tensor]:
 def _srr(estimate: ChannelEstimate, draw: Draw) -> Tensor | None:
     """Return the support recovery rate (n,), or None unless the method uses the channels' grid.
 
-    If the method returns variances γ on that grid, they determine the estimated support.
+    If the method returns variances γ on that grid, the estimated support is the points whose γ
+    exceeds a fixed fraction of the largest γ.
     """
     if draw.channels.support is None:
         return None
@@ -282,11 +281,9 @@ def _srr(estimate: ChannelEstimate, draw: Draw) -> Tensor | None:
     estimated = estimate.support
     if estimate.gammas is not None and [g.shape[1] for g in estimate.gammas] == [*true.shape[1:]]:
         estimated = metrics.support_of(kron.outer(estimate.gammas))
-    return (
-        metrics.srr(estimated, true)
-        if estimated is not None and estimated.shape == true.shape
-        else None
-    )
+    if estimated is None or estimated.shape != true.shape:
+        return None
+    return metrics.srr(estimated, true)
 
 
 def _depths(method: Any) -> list[int]:
@@ -306,7 +303,6 @@ def _by_layer(job: Job, method: Method, measurement: Measurement, truth: Simulat
         estimated = pipeline.run(method, measurement[rows], dtype)
         links = Links(*(H[rows] for H in truth.links))
         truth_of_rows = truth._replace(cascaded=truth.cascaded[rows], links=links)
-        chunks.append(
-            torch.stack(metrics.nmse_by_stage(estimated, truth_of_rows, measurement[rows]), 1)
-        )
+        nmse_by_layer = metrics.nmse_by_stage(estimated, truth_of_rows, measurement[rows])
+        chunks.append(torch.stack(nmse_by_layer, 1))
     return torch.cat(chunks)

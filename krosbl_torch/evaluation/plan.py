@@ -4,7 +4,7 @@ A job's *recipe* is a JSON text of everything that its result depends on: the co
 method and the conditions. The recipe's *digest*, a short hash, names the result's file. A changed
 input therefore gives a new file, and a stale result is not reused. A *reference* is the Cramér–Rao
 bound or the genie, which estimates each link given the true other one. References are listed like
-methods.
+methods. The method "oracle" is least squares on the true paths' angles.
 
 An `Entry` is one method as the user listed it. Its `identity` is a built-in method's name or a
 checkpoint's digest, and is None for the user's own code. `LINK_OPTIONS` are the options that
@@ -199,7 +199,8 @@ def _variation(
         "a design fixes K_I and K_P, so they cannot vary",
     )
     scenario = load_scenario(data)
-    # These keys name files or hold arrays. The recipe has a digest of their contents instead.
+    # These keys name files or hold arrays. The recipe's entry "given" is a digest of their contents
+    # instead. `mutual_coupling` is a scattering matrix, or else None or the word "isotropic".
     hashed = ["path", "design"]
     if not isinstance(data.get("mutual_coupling"), str | None):
         hashed.append("mutual_coupling")
@@ -231,8 +232,9 @@ def _job(entry: Entry, variation: Variation, conditions: Conditions, snr_db: flo
     """Build the job of one method at one point: merge its options, and write its recipe."""
     varied, scenario, shared_options, recipe = variation
     schedule = " or data.".join(scenario.surface.schedule_keys)
-    # `serves` names the special surfaces and radios that the method supports, and `refused` returns
-    # the keys of `data` that ask for any other.
+    # `serves` names the extensions of the paper's model that the method supports, such as wired
+    # groups of elements. `refused` returns the keys of `data` that ask for any other. The message
+    # suggests omp if the pilots or the combiner change with the setting, which als cannot take.
     if entry.method is not None and (refused := scenario.surface.refused(entry.method.serves)):
         raise KroSBLError(
             f"{entry.label} cannot take data.{' or data.'.join(refused)}: compare methods such as "

@@ -28,8 +28,9 @@ IN_DB = ("nmse", "pilot_nmse", "predicted_nmse", "noise_ratio", "direct_error")
 
 # The bootstrap draws this many samples. More would give a steadier interval, but take longer.
 _RESAMPLES = 500
-# Legends and tables add these notes to the Cramér–Rao bound, and to the genie, which estimates each
-# of the two links given the true other one.
+# Legends and tables add these notes to two curves. The Cramér–Rao bound holds for unbiased
+# estimators that do not know the paths' angles. The genie estimates each of the two links given the
+# true other one.
 _CAPTIONS = {"crb": "bound if unbiased, angles unknown", "genie": "told the other link"}
 
 
@@ -257,11 +258,8 @@ def charts(results: Sequence[Result], panel: str) -> list[Chart]:
         if name in REFERENCES and curves:
             fullest = max(curves, key=lambda line: line.channels)
             label = REFERENCES[name]
-            curves = [
-                Curve(
-                    label, fullest.x, fullest.y, fullest.band, fullest.channels, is_reference=True
-                )
-            ]
+            x, y, band = fullest.x, fullest.y, fullest.band
+            curves = [Curve(label, x, y, band, fullest.channels, is_reference=True)]
         chart.curves.extend(curves)
     return panel_charts
 

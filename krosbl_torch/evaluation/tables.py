@@ -28,9 +28,8 @@ _LINK_METRICS = ("direct_error", "rate", "perfect_rate", "random_rate")
 _SIGNS = {"\\": "backslash", "~": "asciitilde", "^": "asciicircum"}
 _SIGNS |= {"<": "less", ">": "greater", "|": "bar"}
 _LATEX_ESCAPES = {sign: rf"\text{name}{{}}" for sign, name in _SIGNS.items()}
-_LATEX_ESCAPES |= {sign: "\\" + sign for sign in "#%&_{}"} | {
-    sign: f"{{{sign}}}" for sign in "-`'[*"
-}
+_LATEX_ESCAPES |= {sign: "\\" + sign for sign in "#%&_{}"}
+_LATEX_ESCAPES |= {sign: f"{{{sign}}}" for sign in "-`'[*"}
 _LATEX_ESCAPES |= {"$": r"{\char36}", "−": "$-$", "±": r"$\pm$", "∞": r"$\infty$"}
 # This opens a box that scales its contents down to the line's width, but never up.
 _SHRINK_TO_LINE_WIDTH = r"\resizebox{\ifdim\width>\linewidth\linewidth\else\width\fi}{!}{%"
@@ -100,7 +99,7 @@ def _cells(*shown: Chart) -> list[list[str]]:
     Several charts must have the same methods and points. Their values are joined in each cell, as
     in "mean / median".
     """
-    _, key, panel, curves = shown[0]
+    key, panel, curves = shown[0].key, shown[0].panel, shown[0].curves
     style = ".1f" if "nmse" in panel else ".2f"
     if PANELS[panel].logarithmic:
         style = ".1e"
@@ -114,9 +113,8 @@ def _cells(*shown: Chart) -> list[list[str]]:
         sizes = [str(getattr(method_curves[0], count) or "") for count in counts]
         # `formatted` gives the text of each point, and `caption` is the label with any note.
         points = zip(*(curve.formatted(style) for curve in method_curves), strict=True)
-        lines.append(
-            [printable(method_curves[0].caption), *sizes, *(" / ".join(p).strip() for p in points)]
-        )
+        caption = printable(method_curves[0].caption)
+        lines.append([caption, *sizes, *(" / ".join(texts).strip() for texts in points)])
     return lines
 
 
@@ -132,7 +130,11 @@ def _latex(text: str) -> str:
 
 
 def with_symbols(text: str, literal: Callable[[str], str]) -> str:
-    """Set keys such as K_I as mathematics, for LaTeX or Matplotlib. `literal` escapes the rest."""
+    """Set four keys of the data as mathematics, for LaTeX or Matplotlib.
+
+    They are K_I, K_P, and the two links' numbers of paths, P_ms and P_bs. `literal` escapes all
+    other text.
+    """
     parts = re.split(r"\b(K_[IP]|P_[mb]s)\b", text)
     # `re.split` puts the matched keys at the odd positions.
     parts[::2] = map(literal, parts[::2])

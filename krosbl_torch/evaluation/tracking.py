@@ -39,9 +39,8 @@ Run = Callable[[Any, range], Scores]  # It runs a method with one option, and sc
 
 # The Kalman filter tries these correlations between frames, in order of increasing memory.
 _CORRELATIONS = (0.5, 0.8, 0.9, 0.96, 0.99, 0.998, 1.0)
-_COVARIANCE_CHANNELS = (
-    128  # The Kalman filter learns the covariance of H_ms from this many channels.
-)
+# The Kalman filter learns the covariance of H_ms from this many channels.
+_COVARIANCE_CHANNELS = 128
 # The tracker chooses its settings only after this many random ones, since a choice that is based
 # on fewer often misses a path. The value is empirical.
 _RANDOM_SETTINGS_FIRST = 16
@@ -76,7 +75,7 @@ class _Users:
         """The covariance (L, L) of a column of H_ms, learned from training channels."""
         H_ms = self.scenario.source.draw(_COVARIANCE_CHANNELS, seeded(self.seed, "train")).H_ms
         columns = H_ms.transpose(0, 1).flatten(1)  # from (channels, L, M) to (L, channels·M)
-        # Mixing in 1% of the identity keeps the covariance positive definite.
+        # H_ms has unit mean power. Mixing in 1% of the identity makes the result positive definite.
         return 0.99 * columns @ columns.mH / columns.shape[1] + 0.01 * torch.eye(len(columns))
 
 
@@ -269,11 +268,10 @@ def _tracked(job: Job, users: _Users, settings: str, frames: range) -> Scores:
     for frame in range(scenario.frames):
         # `draw.frame` keeps one frame's settings and noise, and sends `chosen` if that is given.
         truth = users.draw.frame(frame, chosen).at(job.snr_db)
-        Y, X, Theta, noise_var, _ = truth
+        Y, X, Theta, noise_var, _true_cascaded = truth
         given_noise = noise_var if job.conditions.known_noise else None
-        estimate = tracker.update(
-            Y.to(dtype), X.to(dtype), Theta.to(dtype), frame, noise_var=given_noise
-        )
+        Y, X, Theta = Y.to(dtype), X.to(dtype), Theta.to(dtype)
+        estimate = tracker.update(Y, X, Theta, times=frame, noise_var=given_noise)
         if frame in frames:
             scores[frame] = measure.scores(job, estimate.cascaded, direct=None, truth=truth)
         if settings == "chosen" and (frame + 1) * count >= _RANDOM_SETTINGS_FIRST:

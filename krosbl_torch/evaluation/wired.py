@@ -48,25 +48,24 @@ def rates(
     count, F, B, L = true.H_bs.shape
     M = true.H_ms.shape[-1]
     true_direct = None if truth.direct is None else truth.direct.view(count, F, B, M)
-    # Lossless settings are multiplied by this, to have the modulus of the settings that were sent.
-    # That modulus is 1/√L, or 1 with coupling, where `load_scale` is √L.
+    # Lossless loads are multiplied by this, to have the modulus of the loads that were sent. Those
+    # are drawn with modulus 1/√L and multiplied by `load_scale`, which is √L with coupling, else 1.
     amplitude = surface.load_scale / math.sqrt(L)
-    # The noise is taken relative to the total power of the M antennas' pilots.
+    # The data is sent with the total power of the M antennas' pilots, so σ² is the noise variance
+    # divided by that power.
     noise_var = truth.noise_var / (M * mean_power(truth.X).flatten())
 
     def rate(loads: Tensor) -> Tensor:
         """Return the true channel's rate (n,) under one lossless setting for each channel."""
         H = channels([true], wiring.entries(amplitude * loads.unsqueeze(-1)))
-        # That function multiplies a cascaded channel by a setting. H (n, F, M·B, 1) includes the
-        # setting already, so it is passed as the channel of one element with the setting 1.
+        # `achievable_rate` multiplies a cascaded channel by a setting. H (n, F, M·B, 1) includes
+        # the setting already, so it is passed as the channel of one element with the setting 1.
         return metrics.achievable_rate(H, true_direct, H.new_ones(count, 1), noise_var, B)
 
     def best(summands: Sequence[Links], direct: Tensor | None) -> Tensor:
         """Return the lossless loads (n, L) or (n, L, G) that maximise this channel's power."""
         scaled = [Links(amplitude * H_bs, H_ms) for H_bs, H_ms in summands]
-        return best_wired_setting(
-            scaled, direct, wiring, bits=None
-        )  # The phases are not quantised.
+        return best_wired_setting(scaled, direct, wiring, bits=None)  # with continuous phases
 
     # The last axis counts the random settings, which are the same for all channels and methods.
     random = surface.random_loads(metrics.RANDOM_SETTINGS, torch.Generator().manual_seed(0))
