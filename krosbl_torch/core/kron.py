@@ -199,7 +199,8 @@ def eigenvectors(gram: Tensor) -> Tensor:
 def _refuse_second_derivatives(grad: Tensor | None) -> None:
     """Raise an error if the backward pass itself records a graph, as under `create_graph=True`.
 
-    The first-order formula in `eigenvectors` would give wrong second derivatives.
+    The first-order formula in `eigenvectors` would give wrong second derivatives. The message names
+    the two channel estimators that call that function.
     """
     require(
         grad is None or not grad.requires_grad,

@@ -36,8 +36,10 @@ class lazy(Generic[Result]):
 
     It differs in two ways. It takes no lock, whereas in Python 3.11 all instances share one, which
     blocks other threads. And a value that is computed under `no_grad` or `inference_mode` is reused
-    only in that mode. Such a value has no autograd graph, so later gradients would silently miss
-    it.
+    only in that mode, since it has no autograd graph and later gradients would silently miss it.
+
+    A value that is computed with gradients enabled is reused in all modes. It is stored under the
+    property's own name, where Python finds it without calling `__get__`.
     """
 
     def __init__(self, compute: Callable[[Any], Result]) -> None:

@@ -88,7 +88,8 @@ def put(tree: Tree, rows: Tensor, part: Tree, lead: int = 1) -> Tree:
     """
 
     def write(whole: Tensor, new_rows: Tensor) -> Tensor:
-        if whole is new_rows and len(whole) == 1:  # This tensor is shared by all rows.
+        # A batch axis of size 1 broadcasts. If both trees hold that same tensor, it stays shared.
+        if whole is new_rows and len(whole) == 1:
             return whole
         whole, new_rows = padded(whole, new_rows, lead=lead)
         return whole.index_copy(0, rows, new_rows.expand(len(rows), *whole.shape[1:]).to(whole))
@@ -147,11 +148,9 @@ def padded(*tensors: Tensor, lead: int = 1) -> list[Tensor]:
     if shapes.count(shapes[0]) == len(shapes):
         return list(tensors)
     sizes = [*map(max, zip(*shapes, strict=True))]
-    # `pad` takes each axis's amounts (before, after) as one flat tuple, with the last axis first.
-    gaps = (
-        [(0, target - size) for target, size in zip(sizes, shape, strict=True)] for shape in shapes
-    )
-    return [
-        torch.nn.functional.pad(tensor, sum(gap[::-1], ()))
-        for tensor, gap in zip(tensors, gaps, strict=True)
-    ]
+    results = []
+    for tensor, shape in zip(tensors, shapes, strict=True):
+        amounts = [(0, target - size) for target, size in zip(sizes, shape, strict=True)]
+        # `pad` takes each axis's amounts (before, after) as one flat tuple, the last axis first.
+        results.append(torch.nn.functional.pad(tensor, sum(amounts[::-1], ())))
+    return results

@@ -28,6 +28,7 @@ and computes these when they are read:
 
 Its `problem` has `y`, `factors`, the grid's `sizes` (N1, …, Nd), the number of `measurements` in
 one y, their mean `power` (n,), and `snr_db(noise_var)`, the estimated SNR (n,) of one measurement.
+With `pooled=True`, that SNR is multiplied by the number of measurements.
 
 Helpers from `core` that most files use:
 
@@ -36,10 +37,12 @@ Helpers from `core` that most files use:
 - `kron.outer(vectors)` is their outer product. `kron.outer_except(vectors, j)` leaves out vector j,
   and has the size 1 on its axis.
 - `kron.abs2(x)` is the squared modulus of each entry, and `kron.energy(x)` (n,) is its sum.
+- `kron.inner(a, b)` (n,) is Re(aᴴb), summed over all axes but the batch axis.
 - `kron.norm(x)` (..., 1) is the norm along the last axis, and `kron.unit(x)` is x divided by it.
 - `kron.widen(x)` is x in double precision, and `kron.divide(a, b)` is a/b with 0/0 = 0.
 - `trees.take(tree, rows)` selects problems from each tensor in a nested container.
   `trees.put(tree, rows, part)` returns a copy in which those problems are replaced by `part`.
+  `trees.each(function, *trees)` applies a function to the corresponding tensors of several trees.
 - `@lazy` makes a cached property, and `@full_precision` switches off autocast and TF32.
 - `require(condition, message)` and the functions `require_…` raise `KroSBLError` if a check fails.
 """

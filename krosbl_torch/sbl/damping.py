@@ -137,7 +137,8 @@ def features(posterior: Posterior, axis: int, proposed: Tensor) -> list[Tensor]:
         3 * determined - 1.5,
         (determined + _LOG_OFFSET).log() / 4,
         log_undetermined / 3 + 0.5,
-        # This is log(the relative step's factor on γ / (1 − determined)).
+        # MacKay's step |q|²/s, divided by 1 − γs, is the evidence for an entry regardless of its
+        # own γ. This is the logarithm of that quotient, with the relative step in the numerator.
         (relative_step - log_undetermined).clamp_min(-7) / 3,
         3 * active_points / problem.y.shape[axis + 1] - 1.5,  # the points in use, per row of Φj
         snr_db.unsqueeze(1) / 10 - 4.2,
@@ -163,7 +164,9 @@ def unexplained(posterior: Posterior, axis: int) -> tuple[Tensor, Tensor]:
     with torch.no_grad():
         # The outer product of the other axes' eigenvalues, scaled to sum to 1.
         shares = posterior.mode_shares(axis)
-        # Whiten the data and the columns along this axis. `scatter` (n, M, M) has unit trace.
+        # Whiten along this axis. `whitener`² (n, M, 1) is W summed over the other axes with the
+        # weights shares², and stands for C⁻¹. The columns are multiplied by `whitener`, and z is
+        # divided by it, since z = C⁻¹y already holds C⁻¹. `scatter` (n, M, M) has unit trace.
         whitener = kron.widen(kron.unfold(W * shares.square(), axis).sum(2, True)).sqrt()
         whitened = kron.divide(kron.widen(kron.unfold(z * shares.sqrt(), axis)), whitener)
         scatter = kron.divide(whitened @ whitened.mH, kron.energy(whitened).view(-1, 1, 1))

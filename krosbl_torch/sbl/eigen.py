@@ -115,9 +115,9 @@ def through_quadratic_form(
 ) -> Tensor | None:
     """The pullback of bᴴ diag(f) b, (n, Nj), for each column b of the Bj of `axis`.
 
-    That form is `Posterior._quadratic_form`. f (n, Mj) is the sum of `terms` (n, Mj, other entries)
-    over their last axis. `weighted` (n, M1, …, Md) is W times the outer product of the other axes'
-    π, and `terms` is its unfolding, perhaps times weights of an average.
+    That form is s = φᴴC⁻¹φ, in a weighted sum over the other axes. `weighted` (n, M1, …, Md) is W
+    times the outer product of the other axes' π. `terms` (n, Mj, other entries) is its unfolding,
+    perhaps times the weights of an average. f (n, Mj) is the sum of `terms` over their last axis.
 
     Along the other axes the form is a trace, which depends only on π and needs no pullback.
     """

@@ -29,7 +29,7 @@ _NOISELESS_FRACTION = 1e-6
 _ROUNDING_FRACTION = 1e-11
 # `cautious` multiplies σ² by at most this factor. It is about the largest |q|²/s that noise alone
 # gives among 10⁵ columns.
-_MOST_NOISE_FACTOR = 12.0
+_MAX_NOISE_FACTOR = 12.0
 # In layers with a `controller` and the rule "am" or "sweep", σ² over the power of y is at least the
 # first value times the number of measurements, or the second value if that is less. Both are
 # empirical. They limit the SNR to 40 dB at the paper's sizes, and to 33 dB at the largest.
@@ -108,7 +108,8 @@ class KroSBLLayer(nn.Module):
     def forward(self, state: Posterior) -> Posterior:
         """Take one iteration. Return the posterior under the new γ, which is not yet pruned.
 
-        An unknown σ² is estimated anew. The E-step runs when the rule reads the posterior.
+        The E-step runs when the rule reads the posterior. An unknown σ² is estimated anew from that
+        E-step, as the energy of the residual y − Φ·mean over its degrees of freedom.
         """
         posterior = self.prune(state)
         posterior = scale_noise(posterior, self.log_noise_scale)
@@ -175,7 +176,7 @@ class KroSBLLayer(nn.Module):
         if self.cautious:
             # The likelihood keeps any entry with |q|² > s, and on a fine grid noise alone makes
             # many such entries. Below 0 dB, dividing σ² by √SNR acts as a soft threshold on them.
-            margin = (10 ** (-problem.snr_db(noise_var) / 20)).clamp(1, _MOST_NOISE_FACTOR)
+            margin = (10 ** (-problem.snr_db(noise_var) / 20)).clamp(1, _MAX_NOISE_FACTOR)
             noise_var = noise_var * margin
         if self.controller is not None and self.rule in ("am", "sweep"):
             # These rules weight all eigenvectors above the noise alike, even those with almost no

@@ -153,9 +153,8 @@ class KroSBL(nn.Module):
         )
         # Join the chunks' results. Even a single one is copied, since autograd cannot use a tensor
         # that was made in inference mode.
-        return self._output(
-            problem, trees.each(lambda *chunks: torch.cat(chunks), *chunk_results), units
-        )
+        joined = trees.each(lambda *chunks: torch.cat(chunks), *chunk_results)
+        return self._output(problem, joined, units)
 
     def iterates(
         self, y: Any, factors: Sequence[Any], noise_var: Any = None
@@ -280,16 +279,17 @@ def _without_pruned(
     columns = [
         indices.gather(1, selected) for indices, selected in zip(columns, kept_indices, strict=True)
     ]
-    return Posterior(
-        state.problem.keep_columns(kept_indices), list(gammas), state.noise_var
-    ), columns
+    # This problem has only the kept columns, and gives the same posterior for them.
+    smaller_problem = state.problem.keep_columns(kept_indices)
+    return Posterior(smaller_problem, list(gammas), state.noise_var), columns
 
 
 def has_converged(state: Posterior, previous: Posterior | None, tol: float) -> Tensor:
     """Return for each problem (n,) whether ‖mean − previous mean‖ ≤ tol·‖previous mean‖.
 
-    If `previous` is None, the previous mean is taken to be all ones. Each mean is kept `Factored`:
-    as a core tensor and one matrix for each axis, by which that axis is to be multiplied.
+    After the first layer `previous` is None, and the previous mean is taken to be all ones. Each
+    mean is kept `Factored`: as a core tensor and one matrix for each axis, by which that axis is to
+    be multiplied.
     """
     new: Factored = (state.z, state.gains)
     if previous is None:
@@ -297,8 +297,8 @@ def has_converged(state: Posterior, previous: Posterior | None, tol: float) -> T
         old: Factored = (state.z.new_ones(len(state.z), *[1] * len(ones)), ones)
         energy_bound = state.noise_var.new_tensor(math.prod(state.problem.sizes))
     else:
-        # A cheap bound on the mean's energy: ‖γq‖² ≤ max γ · Σγ|q|² = max γ · zᴴ(π1⊗…⊗πd)z.
         old = previous.z, previous.gains
+        # A cheap bound on the mean's energy: ‖γq‖² ≤ max γ · Σγ|q|² = max γ · zᴴ(π1⊗…⊗πd)z.
         largest = math.prod(kron.widen(gamma.amax(1)) for gamma in previous.gammas)
         energy_bound = largest * kron.inner(previous.signal, kron.abs2(kron.widen(previous.z)))
     with torch.no_grad():
@@ -318,13 +318,13 @@ def has_converged(state: Posterior, previous: Posterior | None, tol: float) -> T
     return converged
 
 
-def _fibre(tensor: Factored, places: list[Tensor]) -> Tensor:
-    """Return one fibre of a factored tensor: along the first axis, at `places` on the other axes.
+def _fibre(tensor: Factored, indices: list[Tensor]) -> Tensor:
+    """Return one fibre of a factored tensor: along the first axis, at `indices` on the other axes.
 
-    `places` holds an index (n, 1, 1) for each of the other axes.
+    `indices` holds an index (n, 1, 1) for each of the other axes.
     """
     core, (first, *others) = tensor
-    picked = [matrix.take_along_dim(at, 1) for matrix, at in zip(others, places, strict=True)]
+    picked = [matrix.take_along_dim(at, 1) for matrix, at in zip(others, indices, strict=True)]
     return kron.multiply_axes(kron.widen(core), [kron.widen(m) for m in (first, *picked)])
 
 

@@ -120,7 +120,8 @@ def rank_one(posterior: Posterior) -> Factored:
     ]
     # For each axis, z is contracted with `contractions` along all other axes, which gives (n, Mj).
     contracted = [kron.contract_others(z, contractions, axis) for axis in range(len(fit))]
-    # Each contraction carries the norm of the whole fit, which only the last one may keep.
+    # Each of these leads to a vector of the fit at the norm of the whole fit. The outer product
+    # must have that norm only once, so it is divided out of all but the last.
     fit_norm = kron.norm(fit[-1])
     contracted[:-1] = [kron.divide(vector_of_z, fit_norm) for vector_of_z in contracted[:-1]]
     vectors = [

@@ -164,6 +164,7 @@ class Posterior:
         """Return d = variance + `|mean|²`, which the M-step approximates: (n, N1, …, Nd)."""
         d = self.variance()
         # Without autograd, a CPU adds |mean|² a few problems at a time, so that they stay in cache.
+        # `block_size` counts those problems. On a CPU, `block_entries` returns `_BLOCK`.
         block_size = max(1, len(d))
         if d.is_cpu and not d.requires_grad and not self.z.requires_grad:
             block_size = max(1, block_entries(_BLOCK, d.device) // math.prod(self.problem.sizes))

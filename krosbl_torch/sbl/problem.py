@@ -138,9 +138,8 @@ def pose(
     else:
         first_noise_var = flatten_batch(noise_var, batch, 0) / units.y.square()
         # The limit keeps the square of σ² finite in the precision of y.
-        first_noise_var = first_noise_var.clamp_max(torch.finfo(y.dtype).max ** 0.5).to(
-            y.dtype.to_real()
-        )
+        limit = torch.finfo(y.dtype).max ** 0.5
+        first_noise_var = first_noise_var.clamp_max(limit).to(y.dtype.to_real())
     cut_energy = torch.zeros_like(first_noise_var)
     return Problem(y, flat_factors, noise_var is not None, cut_energy), first_noise_var, units
 
@@ -192,8 +191,7 @@ def noise_level(y: Tensor) -> Tensor:
 
     A sparse signal has low rank along some axis, so the least singular value of that unfolding
     belongs to the noise. For an M × R matrix with R ≥ 2M it is near σ(√R − √M). Only unfoldings of
-    such a shape are used, and the least of their estimates is returned. Without any, the result is
-    0.
+    such a shape are used. The result is the least of their estimates, or 0 if there is none.
     """
     levels = []
     for axis in range(y.ndim - 1):

@@ -116,10 +116,10 @@ def _until_converged(
             return list(trees.put(gammas, rows, finished))
         before = after
         after = next(next_passes)
-        pairs = zip(after, gammas, strict=True)
         if moving_count == len(d):
             gammas = after
         else:
+            pairs = zip(after, gammas, strict=True)
             gammas = [torch.where(moving, new, old) for new, old in pairs]
         moving = moving & (_squared_distance(after, before) > tolerance)
     return gammas
@@ -143,7 +143,8 @@ def _alternate(
     mean_weights = [kron.divide(mask, mask.sum(2, True)) for mask in float_masks]
     guards = [1 - mask + tiny for mask in float_masks]
     weights = [
-        s / (g.unsqueeze(1) + b) for s, g, b in zip(mean_weights, start, guards, strict=True)
+        mean_weight / (gamma.unsqueeze(1) + guard)
+        for mean_weight, gamma, guard in zip(mean_weights, start, guards, strict=True)
     ]
     while True:
         gammas = []
