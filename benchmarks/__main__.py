@@ -22,6 +22,7 @@ from benchmarks import (
 from benchmarks.timing import threads
 from krosbl_torch import KroSBLWarning
 
+# The function that yields each table's rows. The section "methods" has a table of another form.
 TABLES = {
     "layers": layers.rows,
     "scaling": scaling.rows,
@@ -34,17 +35,19 @@ TABLES = {
     "memory": memory.rows,
     "gpu": gpu.rows,
 }
-_ON_REQUEST = ("crowd", "gpu")  # The first takes minutes alone, and the second needs CUDA.
+# These run only if `--only` names them. "crowd" (1,000 users) takes minutes, and "gpu" needs CUDA.
+_ON_REQUEST = ("crowd", "gpu")
 
 
 def main() -> None:
+    """Print each section as a Markdown table, followed by the time that it took."""
     sections = ["methods", *TABLES]
     parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
-    quick = [section for section in sections if section not in _ON_REQUEST]
-    parser.add_argument("--only", nargs="+", choices=sections, default=quick)
+    default_sections = [section for section in sections if section not in _ON_REQUEST]
+    parser.add_argument("--only", nargs="+", choices=sections, default=default_sections)
     parser.add_argument("--picture", type=Path, default=Path("runs/benchmarks/tradeoff.png"))
     options = parser.parse_args()
-    warnings.simplefilter("ignore", KroSBLWarning)  # some workloads have too few pilots
+    warnings.simplefilter("ignore", KroSBLWarning)  # Some jobs have too few measurements.
     with threads(1), torch.no_grad():
         for section in options.only:
             started = time.perf_counter()
@@ -53,8 +56,8 @@ def main() -> None:
                 print(f"Picture: {options.picture}")
             else:
                 print(f"| {section} | measured | ratio |\n|---|---|---|")
-                for work, measured, ratio in TABLES[section]():
-                    print(f"| {work} | {measured} | {ratio:.3g} |", flush=True)
+                for description, measured, ratio in TABLES[section]():
+                    print(f"| {description} | {measured} | {ratio:.3g} |", flush=True)
             print(f"\n({time.perf_counter() - started:.0f} s)\n")
 
 

@@ -2,7 +2,7 @@
 
 import argparse
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -12,42 +12,60 @@ from krosbl_torch import KroSBL
 from krosbl_torch.evaluation import compare
 from krosbl_torch.evaluation.figures import COLOURS
 
-DEPTH = 20
-TWIN = KroSBL(DEPTH, "fixed-point", "matched", readout="rank-one")
-STANDARD = {key: value for key, value in CLUSTERED.items() if key != "angles"}
-STANDARD |= {"source": "tr38901", "kind": "street_nlos"}
-# For each panel: the keys of `compare`, and each line's method, with its options and its legend.
-PANELS: dict[str, tuple[dict[str, Any], dict[str, tuple[Any, dict[str, int], str]]]] = {
+DEPTH = 20  # the number of layers of the untrained methods
+# The "twin" has the M-step, the start and the rank-one estimate of `unfolded`, but learns nothing.
+TWIN = KroSBL(DEPTH, rule="fixed-point", init="matched", readout="rank-one")
+# The sizes are those of `CLUSTERED`, with 3GPP TR 38.901 channels in a street, out of sight.
+STREET = {key: value for key, value in CLUSTERED.items() if key != "angles"}
+STREET |= {"source": "tr38901", "kind": "street_nlos"}
+
+
+class Curve(NamedTuple):
+    """One method in a panel."""
+
+    label: str  # a key of `COLOURS`
+    method: Any  # a method's name, or a network
+    options: dict[str, int]  # keyword arguments of that method
+    legend: str
+
+
+# For each panel's title: the keyword arguments of `compare`, and the curves.
+PANELS: dict[str, tuple[dict[str, Any], list[Curve]]] = {
     "The paper's grid, 10 settings": (
         {"channels": 256},
-        {
-            "svd": ("svd", {"layers": DEPTH}, "svd, as published"),
-            "fixed-point": (TWIN, {}, "untrained twin of unfolded"),
-            "unfolded": ("unfolded", {}, "unfolded, trained"),
-        },
+        [
+            Curve("svd", "svd", {"layers": DEPTH}, "svd, as published"),
+            Curve("fixed-point", TWIN, {}, "untrained twin of unfolded"),
+            Curve("unfolded", "unfolded", {}, "unfolded, trained"),
+        ],
     ),
     "3GPP street, user out of sight, 32 settings": (
-        {"channels": 32, "data": STANDARD, "known_noise": False, "precision": "single"},
-        {
-            "spectra": ("spectra", {"layers": DEPTH}, "spectra, untrained"),
-            "unfolded-spectra": ("unfolded-spectra", {}, "unfolded-spectra, trained"),
-        },
+        {"channels": 32, "data": STREET, "known_noise": False, "precision": "single"},
+        [
+            Curve("spectra", "spectra", {"layers": DEPTH}, "spectra, untrained"),
+            Curve("unfolded-spectra", "unfolded-spectra", {}, "unfolded-spectra, trained"),
+        ],
     ),
 }
 
 
 def main() -> None:
+    """Save the picture, and print each curve's last mean and median NMSE."""
     parser = argparse.ArgumentParser("python -m benchmarks.front", description=__doc__)
     parser.add_argument("--picture", type=Path, default=Path("runs/benchmarks/layers.png"))
-    path, figure = parser.parse_args().picture, Figure((10, 3.6), layout="constrained")
-    for axes, (title, (keys, lines)) in zip(figure.subplots(1, 2), PANELS.items(), strict=True):
-        for name, (method, options, legend) in lines.items():
-            entry = {"method": method, "options": options, "label": name}
-            (result,) = compare([entry], snr_db=20, **keys)
-            errors, depths = result.metrics["nmse_by_layer"], result.metrics["layers"]
-            median, mean = (10 * np.log10(of(errors, axis=0)) for of in (np.median, np.mean))
-            axes.plot(depths, median, "o-", color=COLOURS[name], markersize=4, label=legend)
-            axes.plot(depths, mean, ":", color=COLOURS[name])
+    path = parser.parse_args().picture
+    figure = Figure((10, 3.6), layout="constrained")
+    for axes, title in zip(figure.subplots(1, 2), PANELS, strict=True):
+        arguments, curves = PANELS[title]
+        for label, method, options, legend in curves:
+            entry = {"method": method, "options": options, "label": label}
+            (result,) = compare([entry], snr_db=20, **arguments)
+            depths = result.metrics["layers"]  # the numbers of layers after which the NMSE is taken
+            errors = result.metrics["nmse_by_layer"]  # (channels, depths)
+            median = 10 * np.log10(np.median(errors, axis=0))
+            mean = 10 * np.log10(np.mean(errors, axis=0))
+            axes.plot(depths, median, "o-", color=COLOURS[label], markersize=4, label=legend)
+            axes.plot(depths, mean, ":", color=COLOURS[label])
             print(f"{legend}, after {depths[-1]} layers: {mean[-1]:.1f} / {median[-1]:.1f} dB")
         axes.set(title=title, xlabel="layer", xticks=[1, *range(5, DEPTH + 1, 5)])
         axes.set_ylabel("NMSE in dB: median, and mean (dotted)")

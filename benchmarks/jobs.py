@@ -1,4 +1,4 @@
-"""One call of `estimate_channel` on simulated pilots, ready to be timed and scored."""
+"""One call of `estimate_channel` on a simulated signal, ready to be timed and scored."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -20,36 +20,44 @@ CLUSTERED = {
     "pilots": "dft",
 }
 LARGE = CLUSTERED | {"irs_shape": (64, 64), "K_I": 64}
-SCALAR = {"ms_shape": 1, "bs_shape": 1, "K_P": 1}
+SCALAR = {"ms_shape": 1, "bs_shape": 1, "K_P": 1}  # Each setting gives one scalar measurement.
 
 
 @dataclass
 class Job:
-    """Calling it estimates the cascaded channels."""
+    """A batch of simulated channels and a method. Calling the job estimates the channels."""
 
-    link: Simulation
+    simulation: Simulation  # unpacks to Y, X, Theta, noise_var and the true cascaded channel
     method: str
-    options: dict[str, Any]
-    latest: Tensor | None = None
+    options: dict[str, Any]  # keyword arguments of `estimate_channel`
+    latest_estimate: Tensor | None = None
 
     @staticmethod
-    def of(count: int, setting: Mapping[str, Any], method: str, **options: Any) -> "Job":
-        link = simulate(count, 20, seed=1, **setting)
-        known = link.surface | {"frequencies": link.frequencies, "combiner": link.combiner}
-        return Job(link, method, known | options)
+    def of(count: int, keys: Mapping[str, Any], method: str, **options: Any) -> "Job":
+        """Simulate `count` channels with these `keys` of `simulate`, and return their job."""
+        simulation = simulate(count, snr_db=20, seed=1, **keys)
+        # `surface` holds the keywords that describe the arrays, such as `irs_shape`.
+        radio = {"frequencies": simulation.frequencies, "combiner": simulation.combiner}
+        return Job(simulation, method, simulation.surface | radio | options)
 
     def __call__(self) -> Tensor:
-        self.latest = estimate_channel(*self.link[:4], self.method, **self.options).cascaded
-        return self.latest
+        """Return the estimated cascaded channels (n, M·B, L), or (n, F, M·B, L) over a band."""
+        Y, X, Theta, noise_var, _ = self.simulation
+        estimate = estimate_channel(Y, X, Theta, noise_var, self.method, **self.options)
+        self.latest_estimate = estimate.cascaded
+        return self.latest_estimate
 
     @property
-    def score(self) -> str:
-        """The latest call's mean and median NMSE."""
-        assert self.latest is not None
-        return score(nmse(*(h.flatten(1, -2) for h in (self.latest, self.link.cascaded))))
+    def nmse_text(self) -> str:
+        """The latest call's mean and median NMSE, as `format_nmse` writes them."""
+        assert self.latest_estimate is not None
+        # Over a band, the F subcarriers are merged into the rows, so each channel has one NMSE.
+        estimate = self.latest_estimate.flatten(1, -2)
+        truth = self.simulation.cascaded.flatten(1, -2)
+        return format_nmse(nmse(estimate, truth))
 
 
-def score(errors: Tensor) -> str:
-    """Return the mean and the median of NMSEs (n,)."""
+def format_nmse(errors: Tensor) -> str:
+    """Return the text "mean / median dB" for the NMSEs (n,)."""
     mean, median = (10 * value.log10() for value in (errors.mean(), errors.quantile(0.5)))
     return f"{mean:.1f} / {median:.1f} dB".replace("-", "−")

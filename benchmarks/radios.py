@@ -1,19 +1,25 @@
-"""What pilots and combiners that change with every setting cost."""
+"""The time for each channel, when the pilots and the combiner change with every setting."""
 
 from collections.abc import Iterator
 
 from benchmarks.jobs import CLUSTERED, Job
-from benchmarks.timing import Row, race, time_ratio
+from benchmarks.timing import Row, best_times, time_ratio
 
 _CHANNELS = 8
-# One pilot and one receive chain in each setting, with new beams at both ends.
+# Analog beamforming at both ends. In each setting, the user sends one pilot (X) through a new
+# random beam, and the station combines its antennas into one receive chain with new random phases.
 ANALOG = CLUSTERED | {"x_as": "per_setting", "combiner_as": "per_setting", "rf_chains": 1}
 ANALOG |= {"K_P": 1, "K_I": 256, "pilots": "qpsk"}
 
 
 def rows() -> Iterator[Row]:
-    ours, omp = (Job.of(_CHANNELS, ANALOG, method) for method in ("auto", "omp"))
+    """Yield `auto` against orthogonal matching pursuit, and ten times the settings against 256."""
+    auto = Job.of(_CHANNELS, ANALOG, "auto")
+    omp = Job.of(_CHANNELS, ANALOG, "omp")
     longer = Job.of(_CHANNELS, ANALOG | {"K_I": 2560}, "auto")
-    of_ours, of_omp, of_longer = (time / _CHANNELS for time in race([ours, omp, longer], 2))
-    yield time_ratio(f"`auto` ({ours.score}) against `omp` ({omp.score})", of_ours, of_omp)
-    yield time_ratio(f"`auto` with K_I=2,560 ({longer.score}) against 256", of_longer, of_ours)
+    times = best_times([auto, omp, longer], rounds=2)
+    auto_time, omp_time, longer_time = (seconds / _CHANNELS for seconds in times)
+    name = f"`auto` ({auto.nmse_text}) against `omp` ({omp.nmse_text})"
+    yield time_ratio(name, auto_time, omp_time)
+    name = f"`auto` with K_I=2,560 ({longer.nmse_text}) against 256"
+    yield time_ratio(name, longer_time, auto_time)

@@ -11,41 +11,47 @@ from threadpoolctl import threadpool_limits
 
 
 class Row(NamedTuple):
-    work: str
-    measured: str
-    ratio: float
+    """One line of a printed table, which compares two quantities."""
+
+    description: str  # what is compared
+    measured: str  # the quantities with their units, such as "2 ms against 5 ms"
+    ratio: float  # the first quantity over the second
 
 
-def race(
-    rivals: Sequence[Callable[[], object]],
+def best_times(
+    functions: Sequence[Callable[[], object]],
     rounds: int = 5,
     clock: Callable[[], float] = time.process_time,
 ) -> list[float]:
-    """Run the rivals in turn, several times. Return each one's best time in seconds.
+    """Call the functions in turn, `rounds` times. Return each one's shortest time in seconds.
 
-    The default clock counts only this process's work. Threads need the clock on the wall.
+    The default clock counts this process's CPU time, summed over its threads. To measure what
+    several threads gain, pass a wall clock.
     """
-    best = [float("inf")] * len(rivals)
+    best = [float("inf")] * len(functions)
     for _ in range(rounds):
-        for index, rival in enumerate(rivals):
+        for index, function in enumerate(functions):
             started = clock()
-            rival()
+            function()
             best[index] = min(best[index], clock() - started)
     return best
 
 
-def time_ratio(work: str, ours: float, theirs: float) -> Row:
-    """Every ratio is the first time over the second, so that less is faster."""
-    return Row(work, f"{duration(ours)} against {duration(theirs)}", ours / theirs)
+def time_ratio(description: str, first: float, second: float) -> Row:
+    """Return the row for two times in seconds. A ratio below 1 means that the first is faster."""
+    return Row(description, f"{duration(first)} against {duration(second)}", first / second)
 
 
-def two_cores(work: str, run: Callable[[], object], rounds: int) -> Row:
-    def on(count: int) -> None:
+def two_cores(description: str, run: Callable[[], object], rounds: int) -> Row:
+    """Return the row that compares the wall-clock time of `run` on two threads and on one."""
+
+    def run_on_threads(count: int) -> None:
         with threads(count):
             run()
 
-    two, one = race([partial(on, 2), partial(on, 1)], rounds, time.perf_counter)
-    return time_ratio(f"{work}, two cores against one", two, one)
+    runs = [partial(run_on_threads, 2), partial(run_on_threads, 1)]
+    times = best_times(runs, rounds, time.perf_counter)
+    return time_ratio(f"{description}, two cores against one", *times)
 
 
 @contextmanager
@@ -61,6 +67,7 @@ def threads(count: int) -> Iterator[None]:
 
 
 def duration(seconds: float) -> str:
+    """Return a time as text, in s, ms or µs."""
     for unit, size in (("s", 1), ("ms", 1e-3)):
         if seconds >= size:
             return f"{seconds / size:.3g} {unit}"
