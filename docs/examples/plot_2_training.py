@@ -2,8 +2,10 @@
 Training, with TensorBoard
 ==========================
 
-Train the damping of five layers with Lightning. Every step draws new Saleh-Valenzuela channels.
-Afterwards, ``tensorboard --logdir runs`` shows the same curves as below, and each layer's damping.
+Train five layers with Lightning. A layer is one EM iteration of KroSBL, and here it learns its
+damping: the length of its step in the prior variances γ. Every training step draws new
+Saleh-Valenzuela channels. Afterwards, ``tensorboard --logdir runs`` shows the same curves as below,
+and each layer's damping.
 """
 
 import matplotlib.pyplot as plt
@@ -13,7 +15,9 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 from krosbl_torch.training import ChannelDataModule, UnfoldingModule
 
+# The surface has 18 elements, and the other sizes are the paper's. 32 channels are for validation.
 data = ChannelDataModule({"irs_shape": 18}, batch_size=8, held_out=32)
+# These are arguments of `KroSBL`. The rule is the M-step, here MacKay's fixed-point update.
 model = {"layers": 5, "rule": "fixed-point", "learnable": ["damping"]}
 logger = TensorBoardLogger("runs", "example")
 trainer = Trainer(
@@ -28,11 +32,14 @@ trainer = Trainer(
 trainer.fit(UnfoldingModule(model, learning_rate=0.1), data)
 
 # %%
-# Validation scores the network beside its untrained twin, on channels that training never sees.
+# Validation scores the network and an untrained copy of it, on channels that are not used for
+# training. The copy's curves are logged in a folder of their own.
 
-for label, run in {"trained": logger.log_dir, "untrained": f"{logger.log_dir}/untrained"}.items():
-    events = EventAccumulator(run).Reload().Scalars("validation/median_nmse_db")
-    plt.plot([event.step + 1 for event in events], [event.value for event in events], label=label)
+log_folders = {"trained": logger.log_dir, "untrained": f"{logger.log_dir}/untrained"}
+for label, folder in log_folders.items():
+    events = EventAccumulator(folder).Reload().Scalars("validation/median_nmse_db")
+    steps_taken = [event.step + 1 for event in events]  # The log counts steps from 0.
+    plt.plot(steps_taken, [event.value for event in events], label=label)
 plt.xlabel("training step")
 plt.ylabel("median NMSE (dB)")
 plt.legend()
