@@ -1,8 +1,8 @@
 """Measurements of speed, memory and accuracy, and the pictures in the docs.
 
 `python -m benchmarks` prints the tables of docs/speed.md. Most come from a module's `rows()`.
-`ablation`, `front`, `motion`, `search` and `sites` are separate commands, as in
-`python -m benchmarks.ablation`.
+`ablation`, `front`, `limits`, `measured`, `motion`, `search` and `sites` are separate commands, as
+in `python -m benchmarks.ablation`.
 
 The surface has L elements, the user M antennas and the station B. The user sends K_P pilots
 X (M, K_P) under each of K_I settings Theta (L, K_I), and the station receives Y (K_I, B, K_P). The

@@ -32,11 +32,13 @@ TABLES = {
     "radios": radios.rows,
     "diagnosis": diagnosis.rows,
     "crowd": links.crowd,
+    "site": sizes.largest_site,
     "memory": memory.rows,
     "gpu": gpu.rows,
 }
-# These run only if `--only` names them. "crowd" (1,000 users) takes minutes, and "gpu" needs CUDA.
-_ON_REQUEST = ("crowd", "gpu")
+# These run only if `--only` names them. "crowd" (1,000 users) and "site" (128×128 elements) take
+# minutes, and "gpu" needs CUDA.
+_ON_REQUEST = ("crowd", "site", "gpu")
 
 
 def main() -> None:

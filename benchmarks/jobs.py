@@ -10,7 +10,7 @@ from krosbl_torch import estimate_channel, nmse, simulate
 from krosbl_torch.simulation.scenario import Simulation
 
 # A 16×16 surface with two-bit settings, and clusters of rays.
-CLUSTERED = {
+CLUSTERED: dict[str, Any] = {
     "angles": "clustered",
     "irs_shape": (16, 16),
     "ms_shape": 4,

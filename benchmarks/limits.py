@@ -13,7 +13,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from benchmarks.jobs import CLUSTERED, SCALAR, score
+from benchmarks.jobs import CLUSTERED, SCALAR, format_nmse
 from benchmarks.radios import ANALOG
 from benchmarks.timing import threads
 from krosbl_torch import ChannelEstimate, KroSBLWarning, estimate_channel, nmse, simulate
@@ -65,7 +65,7 @@ def squint() -> None:
         # Squint is proportional to bandwidth / carrier, so a far higher carrier makes it vanish.
         relabelled = plain._replace(frequencies=plain.frequencies + 1e13)
         scores = [
-            score(_errors(_estimate(simulation, method="unfolded-paths"), simulation))
+            format_nmse(_errors(_estimate(simulation, method="unfolded-paths"), simulation))
             for simulation in (squinted, plain, relabelled)
         ]
         _print_row(f"{gigahertz} GHz", *scores)
@@ -102,7 +102,7 @@ def interferer() -> None:
         noise_cov = torch.eye(len(antennas)) + power_over_noise * response @ response.mH
         estimate = _estimate(simulation._replace(Y=Y + response * symbols), noise_cov=noise_cov)
         errors = _errors(estimate, simulation)
-        _print_row(cosine, score(errors), _in_db(_forecasts(estimate).quantile(0.5)))
+        _print_row(cosine, format_nmse(errors), _in_db(_forecasts(estimate).quantile(0.5)))
 
 
 def readings() -> None:

@@ -13,13 +13,16 @@ ANALOG |= {"K_P": 1, "K_I": 256, "pilots": "qpsk"}
 
 
 def rows() -> Iterator[Row]:
-    """Yield `auto` against orthogonal matching pursuit, and ten times the settings against 256."""
+    """Yield `auto` against matching pursuit, with ten times the settings, and on rich channels."""
     auto = Job.of(_CHANNELS, ANALOG, "auto")
     omp = Job.of(_CHANNELS, ANALOG, "omp")
     longer = Job.of(_CHANNELS, ANALOG | {"K_I": 2560}, "auto")
-    times = best_times([auto, omp, longer], rounds=2)
-    auto_time, omp_time, longer_time = (seconds / _CHANNELS for seconds in times)
+    rich = Job.of(_CHANNELS, ANALOG | {"angles": "rich"}, "auto")
+    times = best_times([auto, omp, longer, rich], rounds=2)
+    auto_time, omp_time, longer_time, rich_time = (seconds / _CHANNELS for seconds in times)
     name = f"`auto` ({auto.nmse_text}) against `omp` ({omp.nmse_text})"
     yield time_ratio(name, auto_time, omp_time)
     name = f"`auto` with K_I=2,560 ({longer.nmse_text}) against 256"
     yield time_ratio(name, longer_time, auto_time)
+    name = f"`auto` on rich channels ({rich.nmse_text}) against clustered ones"
+    yield time_ratio(name, rich_time, auto_time)

@@ -24,11 +24,17 @@ def rows() -> Iterator[Row]:
     # `phase_error_deg` is the standard deviation of each element's fixed error in phase.
     band = LARGE | SCALAR | {"K_I": 256, "subcarriers": 20}
     jobs = [Job.of(1, band | {"phase_error_deg": error}, "auto") for error in (15, 0)]
-    name = "`auto`, 64×64, one antenna, K_I=256, 20 subcarriers: 15° element errors against none"
+    name = "`auto`, 64×64, one antenna, K_I=256, 20 subcarriers: 15° phase errors against none"
     yield time_ratio(name, *best_times(jobs, rounds=1))
 
     name = "`fit_site` from 8 users with K_I=64, 64×64 against 32×32"
     yield time_ratio(name, *best_times([site_fit((64, 64)), site_fit((32, 32))], rounds=1))
+
+
+def largest_site() -> Iterator[Row]:
+    """Yield the time of `fit_site` on 128×128 elements against that on 64×64."""
+    name = "`fit_site` from 8 users with K_I=64, 128×128 against 64×64"
+    yield time_ratio(name, *best_times([site_fit((128, 128)), site_fit((64, 64))], rounds=1))
 
 
 def site_fit(shape: tuple[int, int]) -> Callable[[], object]:

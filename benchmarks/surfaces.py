@@ -22,7 +22,10 @@ def spiral(count: int) -> np.ndarray:
 
 
 def rows() -> Iterator[Row]:
-    """Yield each surface's time for one channel against the lattice's, under two channel models."""
+    """Yield each surface's time for one channel against the lattice's, under two channel models.
+
+    The last row compares `auto` with alternating least squares, the usual baseline with coupling.
+    """
     surfaces: dict[str, dict[str, Any]] = {
         "256 positions on a spiral": {"irs_positions": spiral(256)},
         "two panels of 8×16": {"irs_panels": [(8, 16), (8, 16)]},
@@ -37,3 +40,8 @@ def rows() -> Iterator[Row]:
         lattice_time, *other_times = (seconds / _CHANNELS for seconds in best_times(jobs, rounds=2))
         for name, surface_time in zip(surfaces, other_times, strict=True):
             yield time_ratio(f"{angles} links, {name}", surface_time, lattice_time)
+
+    coupled = CLUSTERED | {"K_I": 64} | surfaces["mutual coupling"]
+    jobs = [Job.of(1, coupled, method) for method in ("als", "auto")]
+    name = "one clustered channel with mutual coupling, `als` against `auto`"
+    yield time_ratio(name, *best_times(jobs, rounds=1))

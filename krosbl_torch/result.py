@@ -127,7 +127,7 @@ class ChannelEstimate:
     # The links of those layers, which are kept only if the settings are not diagonal.
     _layer_links: Sequence[Links] = field(default=(), repr=False, compare=False)
     # (...): the number of fitted parameters, divided by the number of measured values.
-    _load: Values = field(default=None, repr=False, compare=False)
+    _parameters_per_sample: Values = field(default=None, repr=False, compare=False)
     # (..., any): the method's own statistics, for the referee that weighs the fits of `auto`.
     _features: Values = field(default=None, repr=False, compare=False)
     # (...): the log evidence of a fit of paths, by which two such fits are compared.
@@ -348,7 +348,9 @@ class ChannelEstimate:
         )
         cascaded, direct, forecast = self.cascaded, self.direct, self.predicted_nmse
         if len(cascaded):  # Both calls return their arguments' values at the `wanted` subcarriers.
-            cascaded, forecast = band.moved(cascaded, forecast.detach(), self.paths, wanted)
+            cascaded, forecast = band.at_frequencies(
+                cascaded, forecast.detach(), self.paths, wanted
+            )
             direct = band.direct(direct, wanted)
         else:  # An empty batch only needs the new size of its axis of subcarriers.
             first_subcarrier = torch.zeros(len(wanted), dtype=torch.long)

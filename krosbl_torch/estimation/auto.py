@@ -97,7 +97,7 @@ class Auto(ChannelEstimator):
                 return trees.by_key(fit, centred)
         return trees.without_gradients(trees.by_key, fit, centred)
 
-    def heaviest_network(self, estimate: ChannelEstimate) -> ChannelEstimator | None:
+    def restricted_to_heaviest_network(self, estimate: ChannelEstimate) -> ChannelEstimator | None:
         """Return an `Auto` of only the network with the largest mean weight in `estimate`.
 
         The diagnosis of a doubtful estimate uses it for its trial fits.

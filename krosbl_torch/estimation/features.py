@@ -228,7 +228,7 @@ class Fits:
             log_residual=logarithm(of_each("residual")),
             log_energy=logarithm(of_each("energy")),
             log_distance=logarithm(distances[..., 0]),  # between two fits' channels
-            log_pilot_distance=logarithm(distances[..., 1]),  # between their fitted Y
+            log_prediction_distance=logarithm(distances[..., 1]),  # between their fitted Y
         )
 
     def channel_energy(self, channel: Tensor, rows: Tensor | slice) -> Tensor:
@@ -384,7 +384,9 @@ class Fits:
         noise = bound if noise_var is None else self._noise_energy(noise_var, rows)
         energy = element_energies.sum(1)
         L = element_energies.shape[1]
-        load = estimate._load  # (m,): the number of fitted parameters for each measured value
+        load = (
+            estimate._parameters_per_sample
+        )  # (m,): the number of fitted parameters for each measured value
         load = torch.zeros_like(residual_energy) if load is None else load.double()
         group_forecast = self.measurement.grouped(forecast.clamp_min(_TINY).log()).mean(1).exp()
         ratios = [

@@ -102,12 +102,13 @@ def of_few_scalars(measurement: Measurement, estimate: ChannelEstimate) -> Tenso
     """
     L, K_I = measurement.Theta.shape[1:]
     is_few = measurement.is_scalar and measurement.users == 1 and min(_FEW_SCALARS, L - 1) >= K_I
-    if not is_few or measurement.noise_var is not None or estimate._load is None:
+    if not is_few or measurement.noise_var is not None or estimate._parameters_per_sample is None:
         return 0.0
     fitted = kron.energy(kron.widen(measurement.predicted_Y(replace(estimate, direct=None)))) / K_I
-    # `_load` (n,) is the number of fitted parameters for each measured value. The higher it is, the
-    # more of the missed power the fit has absorbed, and `before_absorption` adds that part back.
-    missed = before_absorption(estimate.noise_var, estimate._load)
+    # `_parameters_per_sample` (n,) is the number of fitted parameters for each measured value. The
+    # higher it is, the more of the missed power the fit has absorbed, and `before_absorption` adds
+    # that part back.
+    missed = before_absorption(estimate.noise_var, estimate._parameters_per_sample)
     missed = missed * (1 + K_I**-0.5)  # Add one standard deviation of a variance from K_I samples.
     return kron.divide(missed, fitted + missed)
 

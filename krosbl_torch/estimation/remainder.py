@@ -226,8 +226,10 @@ def _wiener_filter(
     rank = (repeats * (strength > 0).sum(1, keepdim=True)).double().clamp_min(1)
     mean_strength = (repeats * strength.sum(1, keepdim=True) / rank).clamp_min(1e-300)
     # The fit's parameters have used up degrees of freedom, evenly over the observed directions.
-    # `_load` (n,) is their number for each measured value.
-    fitted_dof = (fit._load.unsqueeze(1) * samples).minimum(_MOST_FITTED_FRACTION * rank)
+    # `_parameters_per_sample` (n,) is their number for each measured value.
+    fitted_dof = (fit._parameters_per_sample.unsqueeze(1) * samples).minimum(
+        _MOST_FITTED_FRACTION * rank
+    )
     residual_dof = samples - fitted_dof
     ratios = constant(_RATIOS, energy)
     snr = ratios.unsqueeze(1) * (strength / mean_strength).unsqueeze(1)  # t·λ, (n, T, D)

@@ -1,7 +1,7 @@
 """Scenarios from the `data` section of a config.
 
 A `Scenario` simulates measurements for training and evaluation. It joins a source of channels to
-the keys `PILOT_KEYS`, which say how they are measured: K_I, K_P, hardware faults and so on.
+the keys `MEASUREMENT_KEYS`, which say how they are measured: K_I, K_P, hardware faults and so on.
 `Arrays` holds the geometry of the three antenna arrays: the surface's, the MS's and the BS's.
 """
 
@@ -16,7 +16,7 @@ from krosbl_torch.files.read import log_sizes, read_design, read_links
 from krosbl_torch.physics.arrays import Arrays, Shape, Spacing
 from krosbl_torch.physics.layouts import shapes_or_layouts
 from krosbl_torch.simulation.channels import ChannelSet
-from krosbl_torch.simulation.scenario import PILOT_KEYS, Scenario
+from krosbl_torch.simulation.scenario import MEASUREMENT_KEYS, Scenario
 from krosbl_torch.simulation.tr38901 import StandardLinks
 
 
@@ -35,11 +35,11 @@ def load_scenario(data: Mapping[str, Any]) -> Scenario:
         build: Any = _from_file if "path" in data else _from_standard
         # Each key is one of the scenario's, or a keyword argument of `build` (`options_of` lists
         # those). direct_db sets the power of the direct path, which 3GPP's channels lack.
-        scenario_keys = [key for key in PILOT_KEYS if key != "direct_db" or "path" in data]
+        scenario_keys = [key for key in MEASUREMENT_KEYS if key != "direct_db" or "path" in data]
         for key in data:
             require_choice("data key", key, [*options_of(build), *scenario_keys])
         channels = build(**{key: data[key] for key in data if key not in scenario_keys})
-        scenario = Scenario.of(channels, data)  # This takes the `PILOT_KEYS` from `data`.
+        scenario = Scenario.of(channels, data)  # This takes the `MEASUREMENT_KEYS` from `data`.
     else:
         scenario = Scenario.synthetic("data key", data)  # Errors call an unknown key a "data key".
     channel_source = scenario.source

@@ -74,7 +74,9 @@ class ChannelEstimator(nn.Module):
         """Return the estimate for a measurement that the pipeline has checked and simplified."""
         raise NotImplementedError
 
-    def heaviest_network(self, estimate: ChannelEstimate) -> "ChannelEstimator | None":
+    def restricted_to_heaviest_network(
+        self, estimate: ChannelEstimate
+    ) -> "ChannelEstimator | None":
         """If this method blends several candidates, return a method that runs only the network with
         the largest weight in `estimate`. Otherwise return None. The diagnosis refits with it.
         """

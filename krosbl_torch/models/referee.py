@@ -101,7 +101,9 @@ class Inputs(NamedTuple):
     log_residual: Tensor  # (n, C): its residual's energy
     log_energy: Tensor  # (n, C): its channel's energy
     log_distance: Tensor  # (n, C, C): the squared distance between two fits' channels
-    log_pilot_distance: Tensor  # (n, C, C): the squared distance between their predictions of Y
+    log_prediction_distance: (
+        Tensor  # (n, C, C): the squared distance between their predictions of Y
+    )
 
 
 class Verdict(NamedTuple):
@@ -439,7 +441,7 @@ def _pair_features(inputs: Inputs) -> Tensor:
 
     # All five are logarithms. So energy + forecast is the logarithm of a fit's squared error.
     forecast, residual, energy = inputs.log_forecast, inputs.log_residual, inputs.log_energy
-    distance, pilot_distance = inputs.log_distance, inputs.log_pilot_distance
+    distance, pilot_distance = inputs.log_distance, inputs.log_prediction_distance
     logarithms = [
         (distance - torch.logaddexp(of_i(energy), of_j(energy))) / 2 + 2,
         distance - of_i(energy + forecast),

@@ -115,7 +115,7 @@ class Measurement:
     A projection replaces the K_I settings that were `sent` by K linear combinations of them. Then
     Theta = sent·mixingᵀ, and the same `mixing` is applied to Y. A moving user's channel differs
     between the sent settings, so its model needs `sent` and `mixing`. Since `mixing` is large, both
-    are None until `unmixed` is called, which `projected` does if there are `times`.
+    are None until `with_mixing_record` is called, which `projected` does if there are `times`.
     """
 
     Y: Tensor  # (n, F, K, R, K_P)
@@ -586,7 +586,7 @@ class Measurement:
         `project` takes values (n', any, K, any) to (n', any, K', any), for K' new settings. The
         result has no `weights`, so `project` must apply any that there are.
         """
-        old = self.unmixed() if self.times is not None and self.mixing is None else self
+        old = self.with_mixing_record() if self.times is not None and self.mixing is None else self
         return replace(
             old,
             Y=project(self.Y.flatten(3)).unflatten(3, self.Y.shape[3:]),
@@ -595,7 +595,7 @@ class Measurement:
             weights=None,
         )
 
-    def unmixed(self) -> Self:
+    def with_mixing_record(self) -> Self:
         """Return a copy whose `sent` is the present Theta, and whose `mixing` is the identity."""
         eye = torch.eye(self.Y.shape[2], device=self.Y.device).to(self.Theta)
         return replace(self, sent=self.Theta, mixing=eye[None])

@@ -27,7 +27,7 @@ _AM_TOLERANCE = 1e-3
 _AM_MAX_PASSES = 200
 # `am` removes converged problems from the batch only if they hold more entries of d than this,
 # since the removal itself takes time. The value is empirical.
-_WORTH_LEAVING = 2**16
+_MIN_REMOVED_ENTRIES = 2**16
 
 
 @full_precision
@@ -107,7 +107,10 @@ def _until_converged(
         moving_count = int(moving.sum())
         if not moving_count:
             break
-        if 2 * moving_count <= len(d) and (len(d) - moving_count) * d[0].numel() > _WORTH_LEAVING:
+        if (
+            2 * moving_count <= len(d)
+            and (len(d) - moving_count) * d[0].numel() > _MIN_REMOVED_ENTRIES
+        ):
             # At least half have converged, so go on with a smaller batch.
             rows = moving.nonzero()[:, 0]
             finished = _until_converged(

@@ -275,7 +275,7 @@ class Scenario:
 
         `kind` is the word for a key in the error message about an unknown one, such as "argument".
         """
-        known = [*PAPER_ARRAYS, *LAYOUT_KEYS, *_keys(SalehValenzuela), *PILOT_KEYS]
+        known = [*PAPER_ARRAYS, *LAYOUT_KEYS, *_keys(SalehValenzuela), *MEASUREMENT_KEYS]
         for key in keys:
             require_choice(kind, key, known)
         *shapes, spacing = (keys.get(key, value) for key, value in PAPER_ARRAYS.items())
@@ -490,7 +490,7 @@ def _build(kind: Any, keys: Mapping[str, Any], **objects: Any) -> Any:
 
 # These are all the config keys that describe the measurement, and not only its pilots. They do not
 # describe the channel, so they apply to any source.
-PILOT_KEYS = (*_keys(Scenario), *_keys(Faults))
+MEASUREMENT_KEYS = (*_keys(Scenario), *_keys(Faults))
 
 
 def simulate(

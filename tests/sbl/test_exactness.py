@@ -57,7 +57,7 @@ def test_the_posterior(rows, columns, init, dtype):
 @pytest.mark.parametrize("rule", ["svd", "am", "sweep"])
 def test_a_whole_run(rule, settings, monkeypatch):
     monkeypatch.setattr(
-        rules, "_WORTH_LEAVING", 2 * 6 * 4 * 5
+        rules, "_MIN_REMOVED_ENTRIES", 2 * 6 * 4 * 5
     )  # so that some of `am`'s passes shrink
     y, factors, noise_var = sparse_problem(5)
     out = KroSBL(30, rule, "ones", *settings)(y, factors, noise_var)

@@ -175,7 +175,7 @@ class Case:
         """
         module = self.method.module  # None if the method is a plain function
         estimates = self.refit_sample_estimates
-        restricted = None if module is None else module.heaviest_network(estimates)
+        restricted = None if module is None else module.restricted_to_heaviest_network(estimates)
         if restricted is not None and mean_forecast(estimates) < FAILED_NMSE:
             return restricted
         # Use the caller's own path layers if the method has any, and otherwise the pretrained ones.

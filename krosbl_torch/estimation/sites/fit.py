@@ -118,9 +118,10 @@ def fit_site(
     recorded, drift_gains = correction.search(measurement, dtype, shipped(PATHS))
     corrected = correction.undone(recorded, drift_gains).to(dtype)
     measurement = replace(corrected, users=user_count)  # All users share the station's link.
-    # The next steps replace the settings by linear combinations of them. `unmixed` starts a record
-    # of that: it keeps Theta as `sent`, and sets the combinations' matrix `mixing` to the identity.
-    measurement = measurement.unmixed()
+    # The next steps replace the settings by linear combinations of them. `with_mixing_record`
+    # starts a record of that: it keeps Theta as `sent`, and sets the combinations' matrix `mixing`
+    # to the identity.
+    measurement = measurement.with_mixing_record()
     measurement = measurement.equalised()  # All settings now have the same noise variance.
     measurement = despread(measurement)  # Y is projected on the row space of X.
     setting_count = measurement.Y.shape[2]

@@ -74,7 +74,8 @@ class SiteProblem(NamedTuple):
         """Build the problem from `measurement` and the view that was made of it.
 
         `measurement` must hold the original Theta as `sent`, and the matrix of the combinations as
-        `mixing`. It does so if `Measurement.unmixed` was called before the settings were combined.
+        `mixing`. It does so if `Measurement.with_mixing_record` was called before the settings were
+        combined.
         """
         measurement = measurement.to(torch.complex128)
         assert measurement.sent is not None

@@ -112,7 +112,7 @@ class AtSite(ChannelEstimator):
         estimate = Auto(site_candidates, referee, users=AS_IF_USERS).estimate(measurement)
         assert estimate.links is not None
         # `_band`, if not None, extends the estimate to other subcarriers, and needs the gains too.
-        band = estimate._band and estimate._band.through(gains)
+        band = estimate._band and estimate._band.with_element_gains(gains)
         return replace(
             estimate,
             cascaded=estimate.cascaded * gains,

@@ -277,6 +277,6 @@ def _as_followed(
         # number of fitted parameters per measured value.
         _band=estimate._band,
         _motion=estimate._motion,
-        _load=estimate._load,
+        _parameters_per_sample=estimate._parameters_per_sample,
         _state=learned,
     )

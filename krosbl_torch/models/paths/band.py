@@ -48,7 +48,7 @@ class Band:
             return None
         return Band(measurement.arrays, carrier or float(band.mean()), band, measurement.combiner)
 
-    def moved(
+    def at_frequencies(
         self, cascaded: Tensor, forecast: Tensor, paths: Paths | None, frequencies: Tensor
     ) -> tuple[Tensor, Tensor]:
         """Return the channel (n, F', M·B, L) and its forecast NMSE (n,) at `frequencies` (F',).
@@ -72,7 +72,7 @@ class Band:
             error = error + extrapolation_nmse.clamp_max(2).mean(1)
         return at_wanted + remainder, error.clamp_max(1).to(forecast)
 
-    def through(self, element_gains: Tensor) -> Self:
+    def with_element_gains(self, element_gains: Tensor) -> Self:
         """Return the band for a surface whose elements have these complex gains (L,)."""
         return replace(self, element_gains=element_gains)
 

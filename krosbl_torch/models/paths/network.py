@@ -246,7 +246,9 @@ def estimate_of(measurement: Measurement, view: PathView, fit: PathFit) -> Chann
         paths=_paths(view, fit, with_dopplers=measurement.times is not None),
         # H_bs (N, F, B, L) and H_ms (N, F, L, M), or None if the fit has no separate links
         links=fit.matrices and measurement.flat_links(*_in_callers_units(view, *fit.matrices)),
-        _load=(fit.parameters / view.samples).flatten(),  # per sample, with or without signal
+        _parameters_per_sample=(
+            fit.parameters / view.samples
+        ).flatten(),  # per sample, with or without signal
         _log_evidence=log_evidence.flatten(),
         _band=Band.of(measurement, view.carrier),  # for predicting the channel at other subcarriers
         _motion=None if measurement.times is None else _motion(view, fit),

@@ -198,7 +198,8 @@ class SpectrumNetwork(Network[SpectrumView, SpectrumState]):
         u + v + u·v. The forecaster, a small perceptron, turns the logarithm of this into the logit
         of the forecast. The estimate's `_state` holds the forecaster's inputs for training: that
         logarithm (n,), and the features (n, FEATURES). `auto`'s referee reads `_features` and
-        `_load`, and `_band` holds the geometry that is needed to predict other subcarriers.
+        `_parameters_per_sample`, and `_band` holds the geometry that is needed to predict other
+        subcarriers.
         """
         links = run.state
         if course := links.user.course:
@@ -242,7 +243,7 @@ class SpectrumNetwork(Network[SpectrumView, SpectrumState]):
             spectra=spectra_of(links),
             _band=Band.of(measurement),
             _motion=motion,
-            _load=1 - dof_share.flatten(),
+            _parameters_per_sample=1 - dof_share.flatten(),
             _state=(log_nmse.flatten(), features.flatten(0, 2)),
             _features=features.flatten(0, 2).detach(),
         )
