@@ -9,12 +9,18 @@ Words:
 - A setting is one configuration Θ_k of the surface (IRS). A band is a set of several subcarriers.
 - H_ms is the user's link, from the user (MS) to the surface. H_bs is the station's link, from the
   surface to the base station (BS). The direct path bypasses the surface.
+- The paper's model has three uniform arrays, diagonal settings, two unknown links, and one X and
+  one combiner. `Measurement.model_arguments` names the caller's arguments that go beyond it.
 - A forecast is a predicted NMSE. The referee is the network with which `auto` weighs its candidate
   methods. Its public name, as an argument and as a shipped checkpoint, is "judge".
 - The path layers are an unfolded network that fits a few plane waves off the grid. The spectrum
   layers fit the angular power spectra of H_bs and H_ms. `shipped(name)` loads a trained network.
+- The path method runs the path layers in stages: a first pass, and then stages that each improve
+  the estimate of an earlier one.
 - A site is what `fit_site` has learned of one installation, such as its H_bs.
 - Drift is an unknown complex gain by which the radio multiplies each setting's Y.
+- Errors in the settings are unmodelled differences between the given Θ_k and those that the surface
+  applied, as from switching faults. An estimate's `_robust` (n,) marks a fit that allows for them.
 
 A variable named `measurement` is a whole `Measurement` (`physics/measurement.py`) of n
 observations:
@@ -45,9 +51,9 @@ These helpers of `core` are used throughout:
 - In `kron`, `energy(x)` is each observation's squared norm, and `energy(x, d)` is that over the
   last d axes. `normalised(x, d)` returns x at unit norm over those axes, and that norm. `unit`
   scales the last axis to unit norm, `widen` casts to double precision, and `divide(0, 0)` is 0.
-- `trees` works on all tensors of a nested container. `each` maps a function over them, and `take`
-  and `put` read and replace rows. `by_key(f, keys)` calls f(key, rows) for each distinct key, and
-  joins the results in the order of the batch.
+- `trees` works on all tensors of a nested container, and passes None through. `each` maps a
+  function over them, and `take` and `put` read and replace rows. `by_key(f, keys)` calls
+  f(key, rows) for each distinct key, and joins the results in the order of the batch.
 - `constant(values, like)` is a cached tensor of these numbers on the device of `like`.
 - `require(condition, message)` raises a `KroSBLError` unless the condition holds. `require_finite`
   raises one for NaN or infinity, and its last argument is the number of axes of one observation.

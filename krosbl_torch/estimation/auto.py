@@ -78,18 +78,17 @@ class Auto(ChannelEstimator):
             subset = measurement[rows].assuming(direct=True) if is_centred else measurement[rows]
             # If `direct=True`, `as_told` projects the direct path out, and estimates it afterwards.
             found = direct_path.as_told(self._estimate, subset)
+            if found.direct is not None:
+                return found
             # The results are joined, so each needs the field `direct`, if only as zeros.
-            return (
-                found if found.direct is not None else direct_path.with_zero_direct(subset, found)
-            )
+            return direct_path.with_zero_direct(subset, found)
 
-        # If the caller has subtracted the mean over the settings ("centred" Y), that mean holds no
-        # information. `direct=True` is then assumed, which projects the mean out of the model too.
+        # If the caller has subtracted the mean over the settings from Y and Theta ("centred"), that
+        # mean holds no information. `direct=True` is then assumed, which projects the mean out.
+        # Under a schedule, `direct=True` would project out another subspace, so it is not assumed.
         # `sketch` is Theta, or a smaller matrix of the same rank if the settings have large blocks.
-        centred = measurement.max_in_group(
-            projections.is_centred(measurement.Y, measurement.sketch)
-        )
-        centred = centred & (measurement.schedule is None)
+        centred = projections.is_centred(measurement.Y, measurement.sketch)
+        centred = measurement.max_in_group(centred) & (measurement.schedule is None)
         # `without_gradients` uses torch's inference mode, which is faster than `no_grad`. The
         # caller's own code is not run in that mode.
         if not self.thread_safe:
@@ -148,8 +147,9 @@ def _hypotheses(
 ) -> Iterator[tuple[bool, Tensor]]:
     """Yield whether to assume a direct path, and a mask (n,) of the observations to try that on.
 
-    Both hypotheses are yielded for each observation, the likelier one first. After that fit, the
-    expected gain of the other hypothesis is seldom above the price.
+    Each observation is offered both hypotheses, its likelier one first, since after that fit the
+    other is seldom worth its price. So "no direct path" is yielded twice: before "direct path" for
+    the observations where it is the likelier one, and after it for the others.
     """
     every = torch.ones_like(verdict.direct, dtype=torch.bool)
     if measurement.options.direct is not None:
@@ -158,8 +158,8 @@ def _hypotheses(
         return
     direct_is_likely = measurement.max_in_group(verdict.direct > 0.5)
     if candidate.price == ALWAYS:
-        # Both hypotheses will run, so their order does not matter. Emptying the last of the three
-        # masks saves one call of the candidate.
+        # Both hypotheses will run, so their order does not matter. Using one order for all
+        # observations saves one call of the candidate.
         direct_is_likely = ~every
     yield False, ~direct_is_likely
     yield True, every
@@ -247,6 +247,7 @@ def _blend(fits: Fits, verdict: Verdict, declined: dict[str, Tensor]) -> Channel
     paths = heaviest("paths", PATH_KINDS, no_paths(measurement))
     noise_var = measurement.noise_var
     if noise_var is None:
+        # Only these kinds are used. Least squares, for one, gives only a rough noise variance.
         kinds = [*PATH_KINDS, Kind.SPECTRA]
         # With one receive output or one pilot symbol, `als` equals least squares. Its residual may
         # then be zero, and does not measure the noise.
@@ -318,7 +319,8 @@ def _weighted_links(made: Sequence[Fit], weights: Tensor) -> Links:
 
     def of_all_fits(side: int) -> Tensor:
         """Stack every fit's H_bs (side 0) or H_ms (side 1) along axis 2."""
-        # A single fit is not a blend, so its `_summands` hold just one pair (H_bs, H_ms).
+        # `_summands` lists the pairs (H_bs, H_ms) whose channels add up to an estimate. A single
+        # fit has just one pair.
         links = [
             zero_filled(fit.rows, len(weights), fit.estimate._summands[0][side]) for fit in made
         ]
@@ -389,7 +391,7 @@ def no_paths(measurement: Measurement) -> Paths:
     gains = measurement.Y.new_zeros(len(measurement), 1)
     real = measurement.Y.real
     cosines = [real.new_zeros(*gains.shape, len(array.shape)) for array in measurement.arrays]
-    curvature_terms = len(measurement.arrays.irs.shape) + 1  # second-order terms of the phase
+    curvature_terms = len(measurement.arrays.irs.shape) + 1  # of a curved wavefront's phase
     return Paths(
         gains.count_nonzero(1),  # the number of paths
         gains,

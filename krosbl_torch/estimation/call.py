@@ -1,7 +1,8 @@
 """`estimate_channel`, the public function through which every method is called.
 
-It checks the arguments, flattens the batch axes, runs the method (`pauses.py`, `pipeline.py`),
-warns if the estimate is doubtful, and restores the caller's batch axes and type of array.
+It checks the arguments, flattens the batch axes, runs the method, warns if the estimate is
+doubtful, and restores the caller's batch axes and type of array. The method runs through
+`pipeline.py`, by way of `pauses.py`, which tries further fits if `times` has a long gap.
 """
 
 from dataclasses import replace
@@ -128,7 +129,8 @@ def estimate_channel(
         diagnose: with False, skip the search for the cause of a doubtful estimate, and give no
             warning. `predicted_nmse` is computed either way.
         progress: show a bar on work that takes more than a second.
-        options: `grid` and the method's own, such as `covariances=(irs, ms, bs)` for "lmmse".
+        options: the method's own, such as `grid`, the size of the angular grid of a method that
+            has one, or `covariances=(irs, ms, bs)` for "lmmse".
             "auto" takes `candidates`, a list of the methods that it may run and blend. It also
             takes `paths`, `spectra` and `judge`, which replace its path layers, its spectrum layers
             and its referee. Each is a network, a name or a checkpoint's path.
@@ -189,13 +191,14 @@ def estimate_channel(
         """Convert a tensor to NumPy, unless the caller's Y was a tensor."""
         return tensor.numpy(force=True) if wants_numpy else tensor
 
+    def with_batch_axes(tensor: Tensor) -> Any:
+        return as_given(tensor.reshape(batch + tensor.shape[1:]))
+
     # Whitening by `noise_cov` has scaled the noise variance, which is undone here.
     if (scale := measurement.noise_scale) is not None and estimate.noise_var is not None:
         estimate = replace(estimate, noise_var=(estimate.noise_var / scale).to(dtype.to_real()))
     estimate = pipeline.without_band_axis(estimate)  # only if there are no frequencies
-    estimate = trees.each(
-        lambda tensor: as_given(tensor.reshape(batch + tensor.shape[1:])), estimate
-    )
+    estimate = trees.each(with_batch_axes, estimate)
     band = trees.each(as_given, measurement.frequencies)
     # The result's `next_settings` calls `choose`, which uses the method's own spectrum layers, or
     # else the shipped ones.

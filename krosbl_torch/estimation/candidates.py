@@ -1,8 +1,8 @@
 """The candidates of `auto`: the estimators that it can run, and the price of running each.
 
 A price is a threshold in dB. `auto` runs a candidate if its referee expects the candidate to lower
-the NMSE by more than that price. The path method consists of several stages, each of which is a
-candidate. A `Kind` tells the referee which method or stage has made a fit.
+the NMSE by more than that price. Each stage of the path method is a candidate of its own. A `Kind`
+tells the referee which method or stage has made a fit.
 
 Sizes: n observations, F subcarriers, L surface elements, K_I settings of the surface, M antennas at
 the user and B at the base station. A surface consists of one or more panels. A panel is a lattice
@@ -34,7 +34,7 @@ from krosbl_torch.physics import projections
 from krosbl_torch.physics.measurement import Measurement
 from krosbl_torch.result import ChannelEstimate, Estimator
 
-# These are names of methods. "unfolded" is the paper's Kronecker SBL with learned layers, "ls" is
+# These are names of methods. "unfolded" is the paper's Kronecker SBL with learned layers. "ls" is
 # least squares, which "low-rank-ls" truncates to a low rank by an SVD. "als" is alternating least
 # squares on H_bs and H_ms.
 PATHS = "unfolded-paths"
@@ -46,8 +46,8 @@ DEFAULT = ("unfolded", PATHS, *UNSTRUCTURED, SPECTRA)
 ALWAYS = -math.inf
 # `auto` considers the candidates in the order of `Kind`, which this table follows. A higher price,
 # in dB, saves time and gives up accuracy, so slower candidates have higher ones. GRID and
-# FIRST_PASS are exceptions: they run at any price on an observation with no fit, so their high
-# price only keeps them from running as a further fit.
+# FIRST_PASS are exceptions. They come first, and an observation with no fit is fitted at any price,
+# so their high price only keeps them from running as a further fit.
 PRICES = {
     Kind.GRID: 0.8,  # "unfolded", on the paper's angular grid
     Kind.FIRST_PASS: 0.8,  # one run of the path layers
@@ -75,8 +75,8 @@ STARTS_FROM = {
     Kind.REFINED_REMAINDER: Kind.REFINED,
     Kind.FIRST_REMAINDER: Kind.FIRST_PASS,
 }
-# From this value of F·L·min(K_I, L), a method that solves a system for each subcarrier, as the
-# spectrum layers do, takes minutes.
+# From this value of F·L·min(K_I, L), the spectrum layers take minutes. The diagnosis and `fit_site`
+# limit their work by it too.
 MOST_WORK = 2**23
 # On a layout whose angular grid has no fast transform, the spectrum layers take minutes from this
 # value of F·L·min(K_I, L) times the number of grid points.
@@ -100,7 +100,7 @@ class Candidate(NamedTuple):
     kind: Kind
     fit: Estimator
     price: float  # in dB, on a problem of the full size
-    network: nn.Module | None = None  # the path or spectrum layers that it runs, if any
+    network: nn.Module | None = None  # the path or spectrum layers, on a method's first stage only
 
     def price_on(self, measurement: Measurement) -> float:
         """Return the price in dB, scaled to the candidate's running time on this measurement."""
@@ -181,7 +181,8 @@ def of_spectra(
         if measurement.frequencies is not None and work >= MOST_WORK:
             raise Declined("the spectrum layers would take minutes on so large a band")
         surface = measurement.arrays.irs
-        # A lattice has FFTs, and a layout with few pairs of elements has a fast sparse transform.
+        # A lattice has FFTs. A layout has a fast transform if it is small enough for a sparse
+        # matrix with entries for every pair of its elements.
         is_slow = not all(panel.is_lattice or has_few_pairs(panel) for panel in surface.panels)
         # `shape_of` is the shape of the surface's angular grid.
         if is_slow and work * math.prod(shape_of(surface)) >= _MOST_DENSE_WORK:

@@ -30,8 +30,9 @@ from krosbl_torch.physics.measurement import Measurement
 # which is about six complex128 copies of them.
 _BYTES_PER_ENTRY = 100
 # The chosen beams begin to be widened once the spectrum layers' predicted NMSE is this many times
-# that of the caller's estimate. On sparse channels the spectra overrate the error of strong paths
-# that the path layers have resolved, and narrow beams at them leave the weak paths unmeasured.
+# that of the caller's estimate, and are widest once that ratio is larger by 1. On sparse channels
+# the spectra overrate the error of strong paths that the path layers have resolved, and narrow
+# beams at those paths leave the weak paths unmeasured.
 _WIDENING_RATIO = 1.5
 
 
@@ -76,11 +77,10 @@ def next_settings(
         chunk = measurement[rows]
         # A tracker follows each user by paths or by spectra, and keeps only that model up to date.
         learned: Learned | None = chunk.options.carried  # the tracker's state, if there is one
-        needs_fit = torch.ones_like(lag[rows], dtype=torch.bool)
-        needs_fit = needs_fit if learned is None else learned.follows_paths
-        covariance = partial(
-            _error_covariance, network, chunk, lag[rows], trees.take(forecast, rows)
-        )
+        every_user = torch.ones_like(lag[rows], dtype=torch.bool)
+        needs_fit = every_user if learned is None else learned.follows_paths  # a mask of the chunk
+        chunk_forecast = trees.take(forecast, rows)
+        covariance = partial(_error_covariance, network, chunk, lag[rows], chunk_forecast)
         G, spread = trees.by_key(covariance, needs_fit)
         chosen.append(most_informative(G, start_phases, bits, spread))
     sent = kron.widen(measurement.Theta)
@@ -110,12 +110,9 @@ def _error_covariance(
         # `carry.afresh` runs the layers from their initial state, and leaves their posterior in
         # `_state`. `despread` drops the part of Y outside the row space of X, which is only noise.
         method = Method(partial(carry.afresh, network), handles_full_model=True)
-        fit = pipeline.run(
-            method, despread(measurement), working_dtype(measurement.Y, is_complex=True)
-        )
+        dtype = working_dtype(measurement.Y, is_complex=True)
+        fit = pipeline.run(method, despread(measurement), dtype)
         spectra = fit._state
-        # If the caller's estimate is much better than this fit, it has already resolved the strong
-        # paths at which G points. Wider beams then measure the weak paths too.
         if forecast is not None:
             ratio = kron.divide(fit.predicted_nmse, forecast[rows])
             spread = (ratio - _WIDENING_RATIO).clamp(0, 1).double()

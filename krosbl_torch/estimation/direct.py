@@ -99,7 +99,7 @@ def with_fitted_direct(
 
     The fit is the least-squares solution of minimum norm. With one combiner W and one X, it is
     H_direct = W⁺ · mean_k(Y_k − fitted Y_k) · X⁺. If a mask `where` (n,) is given, the observations
-    outside it get a direct path of zeros.
+    outside it get a direct path of zeros. `estimate` is a fit of the reflected channel alone.
     """
     cascaded = estimate.cascaded.to(measurement.Y)
     mean_setting = measurement.Theta.mean(2, keepdim=True)

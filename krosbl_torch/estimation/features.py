@@ -3,7 +3,8 @@
 Some features describe an observation, and some describe one fit of it. Most are logarithms of
 ratios, so they do not depend on the units of the data. The referee was trained on exactly these
 features in this order. Their scales, offsets, powers and limits have no physical meaning. They only
-bring each feature to about unit size, and changing one means training the referee again.
+bring each feature to about unit size, and changing one means training the referee again. Names
+such as FIT_FEATURES are the numbers of features, which `models/referee.py` sets.
 
 Axes: n observations, m of them on which a fit was made, C fits, F subcarriers, K settings, L
 elements, M antennas at the user, B at the base station, R receive outputs and K_P pilot symbols.
@@ -144,7 +145,7 @@ class Fits:
         self.aliasing = 1 - (1 - aliasing(measurement)).prod(1)
         users = users or (measurement.users if measurement.station is None else AS_IF_USERS)
         # The noise is "identified" if `noise_bound` is the variance itself, and not only a bound.
-        self._link = self._link_features(is_identified(plain), users)
+        self._observation_features = self._link_features(is_identified(plain), users)
         self._surface = torch.cat([_surface_features(measurement), _radio_features(measurement)], 1)
 
     def add(
@@ -196,11 +197,12 @@ class Fits:
         """Return the referee's inputs for the n observations and the C fits so far."""
         n = len(self.measurement)
         C = len(self.made)
+        link = self._observation_features  # The referee calls them the features of the link.
 
         def of_each(field: str, *shape: int) -> Tensor:
             """Stack a field (n, *shape) of all fits to (n, C, *shape)."""
             columns = [getattr(fit, field) for fit in self.made]
-            return torch.stack(columns, 1) if C else self._link.new_zeros(n, 0, *shape)
+            return torch.stack(columns, 1) if C else link.new_zeros(n, 0, *shape)
 
         def logarithm(values: Tensor) -> Tensor:
             """Return a finite logarithm. NaN, from a diverged fit, counts as very large."""
@@ -208,16 +210,14 @@ class Fits:
 
         def repeated(field: str, dtype: torch.dtype) -> Tensor:
             """Repeat a field that is one value for each fit to (n, C)."""
-            values = [
-                self._link.new_full((n,), getattr(fit, field), dtype=dtype) for fit in self.made
-            ]
-            return torch.stack(values, 1) if C else self._link.new_zeros(n, 0, dtype=dtype)
+            values = [link.new_full((n,), getattr(fit, field), dtype=dtype) for fit in self.made]
+            return torch.stack(values, 1) if C else link.new_zeros(n, 0, dtype=dtype)
 
         distances = self.noise_bound.new_zeros(n, C, C, 2)
         for index, fit in enumerate(self.made):
             distances[:, index, :index] = distances[:, :index, index] = fit.distances
         return Inputs(
-            link=self._link,
+            link=link,
             surface=self._surface,
             fit=of_each("features", referee.FIT_FEATURES).float(),
             model=of_each("model_features", referee.MODEL_FEATURES).float(),
@@ -278,7 +278,8 @@ class Fits:
         L, M, B = (array.size for array in measurement.arrays)
         E = varying.shape[2]
         X_rank = min(M, K_P)  # the largest possible rank of X
-        # `sketch` is Theta itself, or a smaller matrix with about the same ThetaᴴTheta.
+        # `sketch` is Theta itself, unless the blocks are large. Each element's G rows are then
+        # replaced by fewer combinations, which keeps the rank and about the same ThetaᴴTheta.
         Theta = measurement.sketch
         # Along the axis K, the Y of any reflected channel lies in the span of the orthonormal
         # `basis` (n or 1, K, D). `strengths` are the D squared singular values of Theta, scaled to
@@ -290,8 +291,8 @@ class Fits:
         # A direct path is constant along K. Only the part of the constant vector that is outside
         # the span of `basis` distinguishes it with certainty from a reflected channel. Below the
         # energy `NEGLIGIBLE_POWER`, that part is a rounding error, and counts as zero.
-        constant = torch.ones_like(basis[..., :1]) / math.sqrt(K)
-        outside = constant - basis @ (basis.mH @ constant)
+        uniform = torch.ones_like(basis[..., :1]) / math.sqrt(K)
+        outside = uniform - basis @ (basis.mH @ uniform)
         outside_share = kron.energy(outside) * (kron.energy(outside) > projections.NEGLIGIBLE_POWER)
         outside = kron.unit(outside.mT).mT * (outside_share > 0).view(-1, 1, 1)
         # The `spare` dimensions along K are orthogonal to `basis` and to `outside`, and so contain
@@ -306,7 +307,7 @@ class Fits:
         # the average power in the other K − 1 dimensions, of Theta and of Y. A direct path makes
         # the second larger than the first.
         sent, _ = kron.normalised(kron.widen(Theta).mT, 2)
-        element_powers = kron.abs2(sent).unflatten(2, (L, -1)).sum(3)  # (n or 1, K, L)
+        element_powers = kron.abs2(sent).unflatten(2, (L, -1)).sum(3)  # (n or 1, K, L), with sum 1
         sent_share = K * kron.energy(sent.mean(1))
         sent_mean = kron.divide((K - 1) * sent_share, 1 - sent_share)
         received_mean = self._dof_ratio * kron.energy(self._mean).double()
@@ -384,9 +385,7 @@ class Fits:
         noise = bound if noise_var is None else self._noise_energy(noise_var, rows)
         energy = element_energies.sum(1)
         L = element_energies.shape[1]
-        load = (
-            estimate._parameters_per_sample
-        )  # (m,): the number of fitted parameters for each measured value
+        load = estimate._parameters_per_sample  # (m,): fitted parameters for each measured value
         load = torch.zeros_like(residual_energy) if load is None else load.double()
         group_forecast = self.measurement.grouped(forecast.clamp_min(_TINY).log()).mean(1).exp()
         ratios = [
@@ -429,7 +428,6 @@ class Fits:
                 rank_shortfall * (free_rows + columns) / 2,
             ]
         others: list[Any] = [excess.clamp(-1e3, 1e3).asinh() / 2 for excess in excesses]
-        # A fit is "robust" if it has allowed for an error in each setting.
         others.append(False if estimate._robust is None else estimate._robust)
         others.append(estimate.predicted_nmse is None)
         return _stacked(ratios, others, residual_energy)
@@ -438,7 +436,8 @@ class Fits:
         """Return the strongest eigenbeam (m, 1 or rows, columns) of each of the three unfoldings.
 
         Under a schedule the beam changes with the setting. Each row then gets its own beam, which
-        is the direction of the same row of the fitted Y, `predicted` (m, K, E).
+        is the same row of the fitted Y, `predicted` (m, K, E), conjugated and at unit norm. In
+        both cases, Σ row · beam over the columns is a row's component along its beam.
         """
         if self.measurement.schedule is None:
             return [beam[rows] for beam in self._beams]

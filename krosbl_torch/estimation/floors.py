@@ -10,7 +10,8 @@ The other floors cover cases that are rare or absent in the data on which the re
 trained: a site that `fit_site` has learned, a few scalar measurements, users who only seem to share
 H_bs, and errors in the settings over a band.
 
-Sizes: n observations, L surface elements, K_I settings, R receive outputs and K_P pilot symbols.
+Sizes: n observations, L surface elements, K_I settings, M antennas at the user (MS), B at the base
+station (BS), R receive outputs and K_P pilot symbols.
 """
 
 from dataclasses import replace
@@ -52,8 +53,8 @@ def applied(
         # The NMSE (n, 3) from aliasing at the IRS, the MS and the BS, at the SNR of the whole Y.
         by_array = aliasing(measurement, pooled_snr(measurement, estimate.noise_var))
         if estimate._ambiguity is not None and measurement.schedule is None:
-            # Only the path layers set `_ambiguity`. If K_P or R is below the number of antennas,
-            # their forecast already includes that array's aliasing, so its column is dropped.
+            # Only the path layers set `_ambiguity`, which is the part of their forecast that is due
+            # to aliasing at the MS if K_P < M, and at the BS if R < B. Those columns are dropped.
             R, K_P = measurement.Y.shape[-2:]
             arrays = measurement.arrays
             by_array = by_array[:, [True, arrays.ms.size <= K_P, arrays.bs.size <= R]]
@@ -81,9 +82,8 @@ def of_fit(measurement: Measurement, estimate: ChannelEstimate) -> Tensor:
     own_forecast = estimate.predicted_nmse
     own_forecast = 0 * floor if own_forecast is None else own_forecast.double()
     if estimate._robust is not None and measurement.frequencies is not None:
-        # `_robust` (n,) marks a fit that has found errors in the settings. These are the same on
-        # all subcarriers and do not average out over a band, so the referee must not predict less
-        # than the fit's own forecast.
+        # Errors in the settings are the same on all subcarriers and do not average out over a band.
+        # Where a fit has found them, its own forecast is a floor for that of the referee.
         floor = floor.maximum(own_forecast * estimate._robust)
     if options.site_error:  # the NMSE that the errors of a learned site add to any estimate
         floor = floor.maximum(own_forecast + options.site_error)
@@ -140,8 +140,8 @@ def _under_drift(
     Args:
         cost: what the estimation of the gains has cost. `unknowns` (n,) is their complex degrees of
             freedom per setting, and `error` (n,) their squared error relative to the energy of Y.
-            `settings` (n,) counts the settings in use, and `Theta` holds them as they were sent.
-            `coherent` is False if Y holds no phases.
+            `settings` (n,) counts the settings of nonzero weight. `Theta` holds the settings as
+            they were sent, not yet combined. `coherent` is False if Y holds no phases.
     """
     rank = _signal_rank(measurement, estimate)  # (n,): the values of signal in each setting
     if estimate.paths is not None:
@@ -165,7 +165,8 @@ def _under_drift(
     may_be_mirrored = (rank < 1.5) & (cost.unknowns > 0.4)
     # Twins are sought for the channel's leading singular vector (n, L) along the surface.
     along_surface = kron.leading_left_vector(by_element)
-    # If Y holds no phases, the conjugate channel sets no floor, since a warning reports that case.
+    # `conjugate` says whether the conjugate channel counts as a twin. If Y holds no phases it does
+    # not, since a warning reports that case.
     twin_nmse = twin_error(cost.Theta, along_surface, may_be_mirrored, conjugate=cost.coherent)
     return forecast.maximum(twin_nmse)
 

@@ -60,8 +60,8 @@ from krosbl_torch.sbl.output import READOUTS
 # This is what a caller may pass as `method`: a name, a checkpoint's path, a network or a function.
 MethodName = str | Path | Callable[..., Any]
 
-# These are values for `Method.serves`: the arguments of `estimate_channel` that a method supports
-# beyond the paper's model. A method that uses no directions supports arrays of any geometry.
+# These are values for `Method.serves`: arguments of `estimate_channel` that go beyond the paper's
+# model. A method that uses no directions supports arrays of any geometry.
 ANY_ARRAY = ("irs_positions", "ms_positions", "bs_positions", "irs_panels")
 ANY_SURFACE = (*ANY_ARRAY, "mutual_coupling", 'theta_as="matrices"', "H_bs")
 ANY_LINK = (*ANY_SURFACE, *PER_SETTING_ARGUMENTS)  # This adds an X or a combiner for each setting.
@@ -88,11 +88,10 @@ class Method(NamedTuple):
     # Whether it must get the caller's own settings. They are then replaced by linear combinations
     # only where weights or a direct path require that.
     as_given: bool = False
-    # The arguments beyond the paper's model that it supports, such as those in `ANY_ARRAY`.
-    # `Measurement.model_arguments` lists the ones that the caller has given.
+    # The `model_arguments` that it supports, such as those in `ANY_ARRAY`.
     serves: Collection[str] = ()
     # Whether it is given only the part of Y in the row space of X, and fewer combinations of the
-    # settings if those are very many. A `ChannelEstimator` has a flag of the same meaning.
+    # settings if those are very many.
     despreads: bool = False
     # The `ChannelEstimator` that `bind` has built, if any.
     module: Any = None
@@ -129,7 +128,7 @@ class Method(NamedTuple):
         for name in options:
             require_choice("option", name, self.options)
         built = self.function(**options) if self.builds else partial(self.function, **options)
-        if isinstance(built, ChannelEstimator):
+        if isinstance(built, ChannelEstimator):  # Its attributes set three of the flags above.
             return self._replace(
                 function=built.estimate,
                 builds=False,
@@ -188,7 +187,8 @@ def classical(
     The defaults in `published` are those of the paper's algorithm.
 
     Args:
-        grid: the angular grid.
+        grid: the points of the angular grid: one number, one for each of (IRS, MS, BS), or "fine"
+            for four points per element.
         layers: the largest number of EM iterations.
         init: how the prior variances γ start: as "ones", or "matched" to the power of Y.
         prune_absolute: a grid point is pruned if its γ falls below this value.
@@ -240,6 +240,8 @@ def auto(
     judge: Part = "judge",
 ) -> ChannelEstimator:
     """Build the default method, which `auto.py` describes.
+
+    A `Part` is a network, its name or the path of its checkpoint.
 
     Args:
         candidates: the methods that it may run and blend.
@@ -334,6 +336,7 @@ METHODS = {
     "unfolded-spectra": _full_model_method(partial(shipped, "unfolded-spectra")),
     "spectra": _full_model_method(lambda *, layers=spectra.LAYERS: spectra.SpectrumNetwork(layers)),
     # Kronecker SBL, by M-step rule. "svd" and "am" (alternating minimisation) are the paper's.
+    # "sweep" is a single pass of "am", and "fixed-point" is MacKay's multiplicative update.
     "svd": _classical_method("svd", prune_relative=published.svd_threshold),
     "am": _classical_method("am"),
     "sweep": _classical_method("sweep"),

@@ -28,8 +28,7 @@ _UNLISTED_ENERGY = 1e-6
 def may_lie_on_grid(measurement: Measurement) -> bool:
     """Whether the paper's model applies, the fit is cheap, and the surface has L > `PAPER_GRID`.
 
-    That model has linear arrays, one frequency, plane waves and a user who stands still. It has no
-    `model_arguments`, which are the caller's extensions, such as coupling or a known H_bs.
+    The paper's grid also needs linear arrays, one frequency, plane waves and a still user.
     """
     is_plain = (
         measurement.frequencies is None
@@ -82,7 +81,7 @@ def _features(measurement: Measurement, gamma: Tensor, noise_var: Tensor) -> Ten
     """
     L, K = measurement.Theta.shape[1:]
     snr = kron.divide(kron.energy(kron.widen(measurement.Y)), noise_var).clamp(1, 1e30)
-    # A direction counts if its share of ‖Y‖² exceeds `MIN_LOG_ODDS` times the noise variance.
+    # Direction i counts if ‖Y‖² · γ_i / Σγ exceeds `MIN_LOG_ODDS` times the noise variance.
     # `MIN_LOG_ODDS` is the gain in log evidence that the path method demands of a further fit.
     d = (gamma * snr.unsqueeze(1) > MIN_LOG_ODDS * gamma.sum(1, keepdim=True)).sum(1).clamp_min(1)
     log_noise_share = (K / snr).log()
@@ -109,7 +108,8 @@ def _paths(bases: Sequence[Any], g: Tensor) -> Paths:
     gains = g.flatten(1).gather(1, order) * is_listed
     cosines = []
     for basis, point, sign in zip(bases, kron.unravel(order, g.shape[1:]), SIGNS, strict=True):
-        # Grid point i has the phase step ω_i = 2πi / N between elements, minus π on a centred grid.
+        # Grid point i of N = `basis.size` has the phase step ω_i = 2πi / N between elements, minus
+        # π if the grid is `centred`.
         steps = (2 * math.pi * point.to(power) / basis.size - math.pi * basis.centred).unsqueeze(2)
         # `sign` is −1 for the MS, which transmits, so that its response enters conjugated.
         steps = steps * sign * (-1 if basis.conjugate else 1)

@@ -1,13 +1,14 @@
 """Estimating from one measurement whose `times` have a pause, such as a log of several bursts.
 
-A burst is a run of settings with no pause in it. No model of motion can predict a channel across a
-long pause, so three fits are compared by their predicted NMSE:
+A pause is a gap between two settings' times that is far longer than the median gap, and longer
+than all shorter gaps together. A burst is a run of settings with no pause in it. No model of motion
+can predict a channel across a long pause, so three fits are compared by their predicted NMSE:
 
 1. a fit of the last burst alone;
 2. a fit of all settings, which is the best if the user has hardly moved;
 3. for `auto`, a fit of the last burst that starts from the H_bs and the user's directions of the
-   burst before it. The `Tracker` continues after a pause in the same way. This fit is made by
-   a `Follower`, the estimator that the tracker runs on each of its windows of settings.
+   burst before it. The `Tracker` continues after a pause in the same way. This fit is made by a
+   `Follower`, the estimator that the tracker runs on each of its windows of settings.
 
 Axes: n observations, and K_I settings.
 """
@@ -61,9 +62,9 @@ def run(
         """Return the fit of these rows' last burst, and where it beats the fit of all settings."""
         burst = measurement[rows].without(is_old[rows])
         of_all = trees.take(full_fit, rows)
-        found = run(method, burst, dtype)  # This recurs further only if a pause is still left.
-        # The third fit needs both networks of `auto`. It takes none of the `model_arguments`, which
-        # are the caller's extensions of the model, such as coupling or a known H_bs.
+        # Among the remaining settings, a shorter gap may now count as a pause, so `run` recurs.
+        found = run(method, burst, dtype)
+        # The third fit needs both networks of `auto`, and supports only the paper's model.
         has_both_networks = {PATHS, SPECTRA} <= set(found.candidates or ())
         if has_both_networks and not measurement.model_arguments:
             found = _with_earlier_burst(method, measurement[rows], is_old[rows], found, dtype)
@@ -74,8 +75,8 @@ def run(
         is_better = is_refuted | (found.predicted_nmse < of_all.predicted_nmse)
         return found, burst.max_in_group(is_better)
 
-    # `keep_better` calls the function on the rows of a mask, and takes over the rows that it marks.
     has_pause = measurement.max_in_group(is_old.any(1))
+    # `keep_better` calls the function on the rows of a mask, and takes over the rows that it marks.
     return trees.keep_better(full_fit, has_pause, of_last_burst)
 
 

@@ -81,11 +81,13 @@ def run(
 def run_for_training(
     method: Method, measurement: Measurement, dtype: torch.dtype
 ) -> ChannelEstimate:
-    """Like `run`, but for a network compute only what training needs, which is its `stages`.
+    """Like `run`, but for a network compute only the channels on which the training loss is taken.
 
-    Those are the channels after the layers on which the loss is taken. There is no search for
-    drift, and `direct=None` is treated as False. Settings whose packet was lost are left out.
+    The network's method `stages` returns those, as `cascaded` and, for earlier layers, `_layers`.
+    There is no search for drift, and `direct=None` is treated as False. Settings whose packet was
+    lost, which leaves a Y of zeros, are left out.
     """
+    # `options.drift` is set by the argument `drift`, and also by `y_as`, for a Y without phases.
     require(measurement.options.drift is None, "training needs the pilots' phases: leave out y_as")
     if method.module is not None:
         stages = method.module.stages
@@ -191,7 +193,8 @@ def _fit_chunk(method: Method, measurement: Measurement) -> ChannelEstimate:
         found = floors.applied(measurement, found, with_aliasing=method.handles_full_model)
 
     if method.handles_full_model and found.direct is not None and found.direct.any():
-        # A combiner hides part of the direct path, which is filled in from a model of its paths.
+        # A combiner hides part of H_direct. Plane waves that are fitted to the observed part fill
+        # in the hidden part.
         with torch.set_grad_enabled(found.direct.requires_grad):
             found = replace(found, direct=completed(measurement, found.direct, found.noise_var))
     if noise_ratio < 1 and found.noise_var is not None:

@@ -53,9 +53,9 @@ def with_remainder(measurement: Measurement) -> ChannelEstimate:
     fit = replace(fit, cascaded=cascaded * gains[:, None, None], element_gains=gains, _state=None)
     if fit.links is not None:  # H_bs may be known or shared, so the gains are applied to H_ms.
         fit = replace(fit, links=fit.links._replace(H_ms=fit.links.H_ms * gains[:, None, :, None]))
-    # `_robust` (n,) marks a fit that has found errors in the settings, which act as extra noise.
-    # If K < L, such a fit's noise may exceed the known variance freely. In any other case, the
-    # extra noise must raise the residual's log evidence by `_EXTRA_NOISE_PENALTY`.
+    # Errors in the settings act as extra noise. Where the fit has found such errors and K < L, the
+    # noise may exceed its known variance freely. In any other case, the extra noise must raise the
+    # residual's log evidence by `_EXTRA_NOISE_PENALTY`.
     L, K = measurement.Theta.shape[1:]
     expects_extra_noise = fit._robust & (K < L)
     found = _with_diffuse(measurement, fit, expects_extra_noise, noise_bound(measurement))
@@ -227,9 +227,8 @@ def _wiener_filter(
     mean_strength = (repeats * strength.sum(1, keepdim=True) / rank).clamp_min(1e-300)
     # The fit's parameters have used up degrees of freedom, evenly over the observed directions.
     # `_parameters_per_sample` (n,) is their number for each measured value.
-    fitted_dof = (fit._parameters_per_sample.unsqueeze(1) * samples).minimum(
-        _MOST_FITTED_FRACTION * rank
-    )
+    parameters = fit._parameters_per_sample.unsqueeze(1) * samples
+    fitted_dof = parameters.minimum(_MOST_FITTED_FRACTION * rank)
     residual_dof = samples - fitted_dof
     ratios = constant(_RATIOS, energy)
     snr = ratios.unsqueeze(1) * (strength / mean_strength).unsqueeze(1)  # t·λ, (n, T, D)
@@ -246,7 +245,8 @@ def _wiener_filter(
     free_var = (whitened_energy / residual_dof).clamp_min(1e-300)
     nominal_var = bound if is_identified(measurement) else free_var.minimum(bound)
     # Energy that even the largest t does not explain as scattering must be noise.
-    nominal_var = nominal_var.maximum(free_var[:, -1:])
+    var_at_largest_t = free_var[:, -1:]
+    nominal_var = nominal_var.maximum(var_at_largest_t)
     free_var = free_var.maximum(nominal_var)
     penalty = _EXTRA_NOISE_PENALTY * ~expects_extra_noise.unsqueeze(1)
     nominal_evidence = log_evidence(nominal_var)
