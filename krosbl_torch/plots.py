@@ -54,7 +54,8 @@ def of_estimate(estimate: Any, measurement: Measurement, title: str) -> Figure:
     """Draw a `ChannelEstimate` of one channel, held as NumPy arrays, and its fit to `measurement`.
 
     From the top, the figure shows the power by direction at each array, and then the paths with the
-    residual in each setting. Last come the two links' spectra, if the estimate has them.
+    residual in each setting. Last come the two links' spectra, if the estimate has them and the
+    surface is a lattice.
     """
     irs = measurement.arrays.irs
     paths = estimate.paths
@@ -169,7 +170,7 @@ def spectra_by_layer(found: Sequence[Sequence[Tensor]], true: Sequence[Tensor]) 
                 axes.imshow(power, origin="lower", vmin=-_RANGE_DB, vmax=0, aspect="auto")
             else:
                 axes.plot(power, linewidth=1)
-            axes.set(xticks=[], yticks=[], ylabel=name * (depth == 1))
+            axes.set(xticks=[], yticks=[], ylabel=name if depth == 1 else "")
     return figure
 
 

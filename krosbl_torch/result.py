@@ -59,15 +59,16 @@ class Paths(Extras, _Paths):  # type: ignore[misc]
 
     It unpacks to number, gains, irs, ms and bs. With element indices l, m, b and spacing d, a path
     adds gain · exp(2πj·d·(l·irs − m·ms + b·bs)) to the cascaded channel's entry [m·B + b, l].
-    On an array that was given by positions, d·l is an element's position less the first one's.
+    On a planar array, d·l·irs is summed over the two dimensions, and so are the other two terms. On
+    an array that was given by positions, d·l is an element's position less the first one's.
     """
 
     # The mixin `Extras` makes these optional attributes, which unpacking the tuple leaves out.
     extras = ("delays", "curvatures", "panels", "dopplers")
     _batched = (*_Paths._fields, *extras)  # the fields to which `trees.each` applies its function
     delays: Values  # (..., P) in seconds, over a band; else None
-    # (..., P, D + 1): the second-order terms of a curved wavefront's phase across the surface, in
-    # radians at the surface's edge. They are zero for plane waves.
+    # (..., P, D + 1): the terms of a curved wavefront's phase, in radians at the surface's edge.
+    # They are x² and x³ on a linear surface, x², y² and xy on a planar one, and 0 for plane waves.
     curvatures: Values
     panels: Values  # (..., P): with irs_panels, the one panel that each path meets; else None
     # (..., P), with times, and else None: in cycles for each unit of time. At the time t, a path
@@ -114,8 +115,8 @@ class ChannelEstimate:
     # If the settings are not diagonal, the links of each of the T fits that `auto` has blended,
     # with their weights: H_bs (..., [F,] T, B, L) and H_ms (..., [F,] T, L, M).
     _blended: Links | None = field(default=None, repr=False, compare=False)
-    # How the caller's settings give the matrices Θ_k. Its `group_size` is G, or None if a setting
-    # is a vector (L,). Its `coupling` is the elements' scattering matrix, or None.
+    # How the caller's settings give the matrices Θ_k. Its `group_size` is G if `theta_as` is
+    # "matrices", and else None. Its `coupling` is the elements' scattering matrix, or None.
     _wiring: Wiring = field(default=Wiring(), repr=False, compare=False)
     # A state is one of the few nominal reflection coefficients to which an element can be set.
     # These are the coefficients that the states really have, if a site has learned them.
@@ -185,14 +186,15 @@ class ChannelEstimate:
         """
         cascaded, direct = self._by_subcarrier()
         theta = as_tensor("theta", theta, cascaded.device).to(cascaded)
-        L, G = cascaded.shape[-1], self._wiring.group_size
+        L = cascaded.shape[-1]
+        G = self._wiring.group_size
         shape, sizes = ((L,), f"L is {L}") if G is None else ((L, G), f"(L, G) is {(L, G)}")
         require(
             theta.shape[-len(shape) :] == shape,
             f"theta has shape {tuple(theta.shape)}, but {sizes}",
         )
         require_finite("theta", theta, len(shape))
-        # A caller whose Theta held a code, such as bits or degrees, may pass that code here too.
+        # A caller whose Theta held a code (bits, states or angles) may pass it here by mistake.
         if self.theta_as in codes.CODES and codes.looks_coded(theta.reshape(-1, L, 1)):
             warn(
                 f"theta looks like {self.theta_as}, but channel takes reflection coefficients, "
@@ -231,8 +233,8 @@ class ChannelEstimate:
         symmetric, as those of a lossless, reciprocal network are. With `mutual_coupling` it holds
         the loads' coefficients.
 
-        Free phases of a diagonal surface pass gradients to the estimate, as for a loss on the rate.
-        Any other choice has no gradient.
+        Continuous phases on a diagonal surface pass gradients to the estimate, so that a loss can
+        be taken on the rate. Any other choice has no gradient.
         """
         cascaded, direct = self._by_subcarrier()
         batch = cascaded.shape[:-3]
@@ -272,7 +274,7 @@ class ChannelEstimate:
             motion = flat._motion
             measurement = cast(Measurement, self._measurement)
             require(motion is not None, "call at(time=) on the first estimate, not on one from at")
-            # The forecast grows with the lag, relative to the time that the measurement spans.
+            # The forecast grows with the lag, relative to the time from first to last setting.
             forecast = motion.forecast(flat.predicted_nmse, lag, measurement.duration)
             # Only the change is taken from the model of motion, so a lag of 0 returns `cascaded`.
             at_lag, at_zero = motion.at(torch.stack([lag, 0 * lag], 1)).unbind(1)
@@ -321,9 +323,8 @@ class ChannelEstimate:
             self._measurement is None or self._measurement.schedule is None,
             'next_settings cannot be combined with x_as or combiner_as="per_setting"',
         )
-        forecast = trees.each(
-            lambda each: as_tensor("forecast", each).flatten(), self.predicted_nmse
-        )
+        forecast = self.predicted_nmse  # It may be None.
+        forecast = trees.each(lambda values: as_tensor("forecast", values).flatten(), forecast)
         chosen = self._choose(self._measurement, forecast, self._lag(time), int(count), bits)
         cascaded, _ = self._by_subcarrier()  # The settings take its precision and device.
         return self._restored(chosen.to(cascaded), *chosen.shape[1:])
@@ -436,13 +437,10 @@ class ChannelEstimate:
 
         The measurement then holds nothing on the part of the channel that passes through them.
         """
-        if (
-            self._measurement is None
-            or not len(self._measurement)
-            or self._wiring.coupling is not None
-        ):
+        measurement = self._measurement
+        if measurement is None or not len(measurement) or self._wiring.coupling is not None:
             return
-        was_sent = self._measurement.Theta.any(2).any(0).to(entries.device)  # (L·G,)
+        was_sent = measurement.Theta.any(2).any(0).to(entries.device)  # (L·G,)
         if entries[..., ~was_sent, :].any():
             warn(
                 "theta connects elements that none of the pilots' settings connected, so "
