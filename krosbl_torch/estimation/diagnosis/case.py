@@ -88,7 +88,8 @@ class Case:
     def corrected_sample(self) -> Measurement:
         """`sample`, divided by the radio's gain under each setting as the method estimated it.
 
-        The settings that the method left out as lost have a weight of zero.
+        The settings that the method left out as lost have a weight of zero. No suspected fault has
+        been corrected.
         """
         return as_fitted(self.sample, self.sample_estimates)
 
@@ -154,9 +155,9 @@ class Case:
 
     @cached_property
     def original_match(self) -> float:
-        """The largest fraction of the uncorrected Y's energy that one plane wave explains.
+        """The largest fraction of Y's energy that one plane wave at the surface explains.
 
-        It is averaged over `sample`.
+        It is the mean over `sample`, as the caller gave it. A correction should raise this value.
         """
         return float(symptoms.best_match(self.sample).mean())
 
@@ -194,9 +195,10 @@ class Case:
     def confirming_refit(
         self, corrected: Measurement, forecast_to_beat: float, quick: bool = False
     ) -> ChannelEstimate | None:
-        """Refit corrected measurements. Return the refit if it confirms the correction, or None.
+        """Refit a measurement in which a suspected fault has been corrected.
 
-        A refit confirms the correction if both of these hold:
+        Return the refit if it confirms the correction, and otherwise None. It confirms the
+        correction if both of these hold:
 
         - Its forecast is below `DOUBTFUL`, and `CLEARLY` times below `forecast_to_beat`.
         - For at least one observation, leaving out one setting in eight changes the estimate by an

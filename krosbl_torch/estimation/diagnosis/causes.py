@@ -22,8 +22,9 @@ Each test takes a `Case`, which describes the affected observations:
 
 In a `Measurement`, `assuming` changes the `options`, and `users` is the number of observations that
 share H_bs. `group_size` is the size of the blocks of each setting's matrix, so 1 for diagonal
-settings. `model_arguments` lists the caller's arguments that go beyond uniform arrays, diagonal
-settings, unknown links and a constant X and combiner. A site is the result of `fit_site`.
+settings. The basic model has uniform arrays, diagonal settings, two unknown links, and one X and
+combiner for all settings. `model_arguments` names the caller's arguments that extend this model,
+such as "irs_positions" or "H_bs". A site is the result of `fit_site`.
 """
 
 import math
@@ -68,7 +69,7 @@ _DIRECT_POWER_RATIO = 3.0
 # Y's energy that one plane wave explains (`symptoms.best_match`). The value is empirical.
 _BETTER_MATCH = 1.1
 # A real-valued channel seldom gives Y one sign under more settings than this.
-_FEWEST_OF_ONE_SIGN = 8
+_MOST_OF_ONE_SIGN = 8
 # With fewer settings than this, no fit could find both their phases and the paths.
 _FEWEST_FOR_DRIFT = 16
 # A message lists at most this many settings before the last one.
@@ -190,7 +191,7 @@ def _lacks_phase(case: Case) -> bool:
         return False
     one_sign = bool((Y.real >= 0).all() or (Y.real <= 0).all())
     many_are_suspect = case.doubt >= Doubt.SUSPECT and case.is_common
-    return many_are_suspect or (one_sign and Y.shape[2] > _FEWEST_OF_ONE_SIGN)
+    return many_are_suspect or (one_sign and Y.shape[2] > _MOST_OF_ONE_SIGN)
 
 
 def _is_aliased(array: int, case: Case) -> bool:
@@ -231,7 +232,8 @@ def _direct_is_undecided(case: Case) -> bool:
     """Whether Y has a large constant part, which could be a direct path or a reflection.
 
     The two cannot be told apart if some channel through the surface gives the same Y under all of
-    these settings, as the first element does under a square DFT.
+    these settings, as the first element does under a square DFT. The constant part is large if it
+    holds over the fraction `DOUBTFUL` (0.1) of Y's energy.
     """
     equalised = case.corrected_sample[:REFITS].equalised()
     test_applies = equalised.options.direct is None and equalised.schedule is None
@@ -279,11 +281,11 @@ def _has_omitted_direct_path(case: Case) -> bool:
         return False
     # This is the power of Y's mean over the settings, over that expected with no direct path.
     power_ratio = symptoms.constant_excess(case.corrected_sample)
-    rows = (power_ratio > _DIRECT_POWER_RATIO).nonzero().flatten()
-    if len(rows) * 4 < len(case.sample):  # At least a quarter of the sample must show it.
+    suspect_rows = (power_ratio > _DIRECT_POWER_RATIO).nonzero().flatten()
+    if len(suspect_rows) * 4 < len(case.sample):  # They must be at least a quarter of the sample.
         return False
-    suspects = case.sample[rows[:REFITS]]
-    original = trees.take(case.sample_estimates, rows[:REFITS])
+    suspects = case.sample[suspect_rows[:REFITS]]
+    original = trees.take(case.sample_estimates, suspect_rows[:REFITS])
     refit = case.fit(suspects.assuming(direct=True))
     # Both energies are summed over the K_I settings.
     reflected_energy = symptoms.reflected_energy(suspects, refit)
@@ -300,7 +302,7 @@ def _best_matching(
     """Return the choice whose correction raises `symptoms.best_match` most, or None if none does.
 
     `change(measurement, choice)` applies a correction. The match must rise by the factor
-    `_BETTER_MATCH`.
+    `_BETTER_MATCH`. It is defined only for diagonal settings with no schedule.
     """
     if not case.is_common or not choices or case.sample.group_size > 1 or case.sample.schedule:
         return None
@@ -396,7 +398,8 @@ def _burst(case: Case) -> _Marked | None:
 def _has_wrong_states(case: Case) -> bool:
     """Whether the residual suggests that the elements reflect other values than those in Theta.
 
-    The test is skipped if a site has already supplied the true values (`estimate._states`).
+    The test is made only for the basic model, and is skipped if a site has already supplied the
+    true values (`estimate._states`).
     """
     if (
         not _can_test_residual(case)
@@ -472,7 +475,8 @@ def _modulus_may_drift(case: Case) -> bool:
 def _with_gain_drift(measurement: Measurement, _: object) -> Measurement:
     """Return the measurements with `drift="gain"`, or with `drift="phase"` if they are scalar.
 
-    If each setting gives one number, a free complex gain for each would fit any Y.
+    If each setting gives one scalar measurement, a free complex gain for each would fit any Y.
+    `_modulus_may_drift` rejects such input, but is not called once a competing cause is confirmed.
     """
     return measurement.assuming(drift="phase" if measurement.is_scalar else "gain")
 
@@ -494,9 +498,10 @@ def _unknown_gains_limit_fit(case: Case) -> bool:
 
 
 def _looks_like_noise(case: Case) -> bool:
-    """Whether the fit has failed, and Y's singular values allow an SNR below 0 dB."""
+    """Whether the fit has failed, and Y alone does not rule out an SNR below 0 dB."""
     equalised = replace(case.corrected_sample.equalised(), noise_var=None)
-    # `noise_bound` bounds the noise variance, and `pooled_snr` sums the SNR over Y's entries.
+    # With no `noise_var`, `noise_bound` is an upper bound on the noise variance, such as from Y's
+    # small singular values. `pooled_snr` is the SNR at that variance, summed over Y's entries.
     snr = pooled_snr(equalised, noise_bound(equalised)) / equalised.Y[0].numel()
     return case.forecast > FAILED_NMSE and bool(snr.median() < 1)
 
@@ -524,7 +529,8 @@ def _pilots_lack_rank(case: Case) -> bool:
 def _whitening_removes_signal(case: Case) -> bool:
     """Whether whitening for `noise_cov` removes over half of the estimated signal's energy.
 
-    W is the combiner including the whitening. It is compared with an orthonormal basis of its rows.
+    W (R, B) is the combiner including the whitening, with rows of unit mean energy. The signal's
+    energy behind W is compared with its energy behind an orthonormal basis of W's rows.
     """
     W = case.sample.combiner
     has_noise_cov = case.sample.noise_scale is not None
@@ -767,7 +773,7 @@ CAUSES = [
         "there are fewer settings than elements, and no fit of a few directions explains the "
         "pilots well enough: send more surface settings (K_I), and check that irs_shape, "
         "irs_positions or irs_panels says where the elements are",
-        lambda case: case.refit_sample.Theta.shape[2] < case.refit_sample.Theta.shape[1],
+        lambda case: case.refit_sample.Theta.shape[2] < case.refit_sample.Theta.shape[1],  # K_I < L
         least_doubt=Doubt.WRONG,
     ),
     Cause(

@@ -33,8 +33,7 @@ from krosbl_torch.result import DOUBTFUL, ChannelEstimate
 
 # The rough fit has this many path layers, which find too few paths to absorb a fault.
 _ROUGH_LAYERS = 5
-# A setting is an outlier if its residual energy exceeds the median over the settings this many
-# times.
+# A setting is an outlier if its residual energy is over this many times the settings' median.
 _OUTLIER_RATIO = 4.0
 # A gain that drifts from setting to setting is suspected if it explains this fraction of the
 # residual's energy. `has_wrong_states` and `has_coupling` require a third of this fraction, beyond
@@ -257,10 +256,10 @@ def has_wrong_states(measurement: Measurement, cascaded: Tensor) -> bool:
     Y is linear in the states. One correction for each state, shared by all observations, is fitted
     to the residual by least squares. The test is whether that explains enough of the residual.
     """
-    values = distinct_values(measurement.Theta)
+    values = distinct_values(measurement.Theta)  # None if there is only one, or more than 16
     if values is None or len(values) < 3 or measurement.Theta.shape[2] < 2:
         return False  # With two states, any error equals a common factor plus a direct path.
-    state = nearest(measurement.Theta, values)
+    state = nearest(measurement.Theta, values)  # each entry's index in `values`
     Y_by_state = [  # The Y that the elements in each state would give if they reflected 1.
         replace(measurement, Theta=(state == index).to(measurement.Theta)).forward(cascaded)
         for index in range(len(values))
@@ -269,7 +268,8 @@ def has_wrong_states(measurement: Measurement, cascaded: Tensor) -> bool:
     # Along axis 1, index 0 is the residual r, and the others are the columns of the regressor A.
     vectors = kron.widen(torch.stack([residual, *Y_by_state], 1))
     vectors = null_space(vectors, _SETTINGS_IN_Y).flatten(2)
-    vectors = kron.divide(vectors, kron.norm(vectors[:, :1]))  # Each residual now has unit norm.
+    residual_norms = kron.norm(vectors[:, :1])  # (n, 1, 1)
+    vectors = kron.divide(vectors, residual_norms)
     vectors = vectors.transpose(0, 1).flatten(1)  # The observations are joined, so ‖r‖² = n.
     gram = vectors.conj() @ vectors.T
     # Least squares explains the energy rᴴA·(AᴴA)⁺·Aᴴr.
@@ -283,9 +283,9 @@ def has_coupling(measurement: Measurement, fit: RoughFit) -> bool:
     """Whether mutual coupling between neighbouring elements explains much of the fit's residual.
 
     To first order, coupling adds S[l, l′] · θ[l] · θ[l′] · H_bs[:, l] · H_ms[l′, :] to the channel,
-    for each pair of neighbours l and l′. S is the scattering matrix, and θ the setting. Here S has
-    one value for each of the two directions along each axis of the surface. These values are fitted
-    to the residual by least squares.
+    for a wave that enters at element l′ and leaves at its neighbour l. S is the scattering matrix,
+    and θ the setting. Here S has one value for each of the two directions along each axis of the
+    surface. These values are fitted to the residual by least squares.
     """
     elements = torch.arange(measurement.Theta.shape[1], device=measurement.Y.device)
     elements = elements.view(measurement.arrays.irs.shape)
@@ -303,7 +303,7 @@ def has_coupling(measurement: Measurement, fit: RoughFit) -> bool:
     vectors = null_space(vectors, _SETTINGS_IN_Y).flatten(2)
     unit_vectors, _ = kron.normalised(vectors, axes=1)
     residual, *terms = unit_vectors.unbind(1)
-    columns = torch.stack(terms, 2)
+    columns = torch.stack(terms, 2)  # (n, entries of Y, terms)
     scattering = torch.linalg.pinv(columns, rtol=1e-3) @ residual.unsqueeze(2)
     explained = kron.energy(columns @ scattering)
     # By chance, each term explains up to 1 / (K_I − 1) of the residual. The second factor is a

@@ -54,7 +54,7 @@ def warn_if_doubtful(
     examined = despread(measurement) if method.despreads else measurement
     for heading, case in _cases(method, examined, estimate, may_be_coded):
         if cause := _cause(case):
-            # If Theta's values look like codes, `_cases` gives no heading.
+            # A warning that Theta looks like a code has no heading.
             complaint = cause if measurement.options.looks_coded else f"{heading}: {cause}"
             break
     if message := ". Also, ".join(filter(None, [complaint, *_notes(measurement, estimate)])):
@@ -74,8 +74,8 @@ def _cause(case: Case) -> str | None:
     for cause in causes.CAUSES:
         if case.doubt < cause.least_doubt or (message and not cause.competes):
             continue
-        # Once one competing row is confirmed, the others are refitted without their test.
-        # A finding is True, or a detail for the message and the correction, such as a shape.
+        # A finding is True, or a detail for the message and the correction, such as a shape. Once
+        # one competing row is confirmed, the later ones are refitted without their test.
         finding = True if message else cause.test(case)
         if not finding:
             continue
@@ -160,7 +160,8 @@ def _notes(measurement: Measurement, estimate: ChannelEstimate) -> Iterator[str]
         yield causes.CONJUGATE
     is_from_auto = estimate.candidates is not None
     if is_from_auto and measurement.noise_var is None:
-        # If a direct path was found for some observations, others may have none, so test both.
+        # `estimate.direct` is zero where no direct path was found. If some observations have one,
+        # others may have none, so the input is tested both with and without a direct path.
         direct_hypotheses = (False, True) if estimate.direct.any() else (False,)
         if any(_may_hide_noise(measurement, direct) for direct in direct_hypotheses):
             yield causes.NO_NOISE
