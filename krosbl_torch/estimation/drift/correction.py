@@ -78,7 +78,8 @@ def _checked_search(measurement: Measurement, network: PathNetwork) -> Gains:
     NMSE between Y corrected by the first gains and Y corrected by the second.
     """
     gains, residual_var = searched(measurement, network)
-    # `noise_bound` is the caller's noise variance, or else a rough upper bound on it.
+    # `noise_bound` is the caller's noise variance, or else a rough upper bound on it. The factor 2
+    # is a margin.
     paths_are_missing = residual_var > 2 * noise_bound(undone(measurement, gains))
     # The signal holds about `rank` independent numbers in each setting. The gains are mostly free
     # if they have over half as many degrees of freedom as the signal.
@@ -120,7 +121,8 @@ def undone(measurement: Measurement, gains: Gains | None) -> Measurement:
 def fitted(fit: Estimator, measurement: Measurement, gains: Gains | None) -> ChannelEstimate:
     """Run the estimator `fit` on the corrected measurements, and add the gains to its estimate.
 
-    Without drift, the gains that are reported are 1, or 0 for a setting that was left out.
+    Without drift, the gains that are reported are 1, or 0 for a setting that was left out. With
+    drift the estimate is detached, since the search for the gains has no gradient.
     """
     is_used = measurement.is_used()
     if gains is None:
@@ -193,7 +195,8 @@ def _refined(
     old_gains, first_estimate = trees.take((gains, estimate), rows)
     offsets, _ = offsets_of(measurement.frequencies, measurement.Y)
     weights = drifting.each_weight()
-    # Give all settings the same noise variance, and scale both arrays by one common factor.
+    # Give all settings the same noise variance. The corrected and the predicted Y are stacked, so
+    # that one common factor scales them to unit norm.
     scales = projections.setting_scales(weights).to(offsets)[:, None, None, :, None]
     corrected = undone(drifting, old_gains).Y
     predicted = drifting.forward(first_estimate.cascaded, first_estimate.direct)

@@ -94,7 +94,7 @@ def refitted(
     correlations = (fitted.conj() * corrected).sum(3)  # (n, F, K_I)
     power = kron.abs2(fitted).sum((1, 3))  # (n, K_I)
     is_used = corrected.any(3).any(1)
-    tiny = torch.finfo(power.dtype).tiny ** 0.5
+    tiny = torch.finfo(power.dtype).tiny ** 0.5  # It keeps divisors, and their squares, above zero.
     used_count = is_used.sum(1, keepdim=True)
     entries = corrected[0, :, 0].numel()  # of one setting
     power = power * is_used + tiny
@@ -198,7 +198,7 @@ def _ramp(phase: Tensor, weights: Tensor) -> Tensor:
     corrects its intercept and its slope. `weights` (n, K_I) are the phases' inverse variances.
     """
     steps = torch.arange(phase.shape[1], dtype=phase.dtype, device=phase.device)
-    weights = kron.unit(weights).abs()
+    weights = kron.unit(weights).abs()  # Only the ratios of the weights matter.
     spectrum = torch.fft.fft(weights * phasor(phase), _OVERSAMPLING * len(steps))
     peak = spectrum.abs().argmax(1, keepdim=True)
     line = spectrum.gather(1, peak).angle() + 2 * math.pi * peak / spectrum.shape[1] * steps

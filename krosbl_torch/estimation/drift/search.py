@@ -1,9 +1,10 @@
 """Finding the gains of a drifting radio when the channel is unknown too, by a beam search.
 
-Each observation starts with several hypotheses, which are guesses at all the gains. For each
-hypothesis, the search alternates between fitting paths to the corrected Y, with the path layers,
-and updating the gains from that fit. After certain layers, only the hypotheses with the largest
-evidence go on. The layers add paths gradually, because many paths at once would absorb the gains.
+A guess is an initial value for the gains of all settings. Each observation has several guesses,
+and each guess starts one hypothesis. For each hypothesis, the search alternates between fitting
+paths to the corrected Y, with the path layers, and updating the gains from that fit. After certain
+layers, only the hypotheses with the largest evidence go on. The layers add paths gradually, because
+many paths at once would absorb the gains.
 
 Y is (n, F, K_I, E) here, for n observations, F subcarriers, K_I settings, and the E numbers that a
 setting gives on one subcarrier. The `offsets` (F,) are the subcarriers' distances from their mean
@@ -18,8 +19,8 @@ the mobile station and the base station, each by a geometry (`aperture`) and a `
 `links` holds the paths of the user's link and of the station's link, which are the two "sides".
 
 A cell is the part of Y that belongs to one beam at the mobile station and one at the base station.
-A cell often holds a single path, and so the first guesses are the phases that make the cells look
-like single paths. There are C cells and G guesses. All constants here are empirical.
+A cell often holds a single path, and so most guesses are phases that make a cell look like a single
+path. There are C cells and G guesses. All constants here are empirical.
 """
 
 import math
@@ -44,9 +45,9 @@ from krosbl_torch.physics.measurement import Measurement
 
 # The first two guesses are a radio with no drift, and one with only a frequency offset.
 _STEADY_GUESSES = 2
-# The first guesses are made from this many cells.
+# The guesses are made from this many cells.
 _CELLS = 6
-# The first hypotheses are chosen from this many times as many guesses, divided among the cells.
+# For each guess that is needed, up to this many are scored. Each cell supplies an equal number.
 _SHORTLIST = 12
 # The radio's frequency offset, a phase ramp over the settings, is sought by an FFT that is
 # oversampled by this factor.
@@ -68,7 +69,7 @@ _DUPLICATE_OVERLAP = 0.7
 
 
 class Hypotheses(NamedTuple):
-    """Guesses at the gains and the direct path.
+    """The present gains and direct path of each hypothesis.
 
     Here n counts the hypotheses of all observations, and those of one observation are adjacent.
     """
@@ -155,7 +156,8 @@ def searched(measurement: Measurement, network: PathNetwork) -> tuple[Gains, Ten
             evidence = evidence.view(len(measurement), -1)
             if depth < len(layers) and drift != PHASELESS:
                 # Free gains have more evidence at first, because they absorb the paths that are
-                # not yet found. So the steady guesses are kept until the last layer.
+                # not yet found. So the steady guesses are kept until the last layer. The sort is
+                # stable, so they also stay the first hypotheses of their observation.
                 evidence[:, :_STEADY_GUESSES] = torch.inf
             rows = _best_rows(evidence, kept_after_layer[depth])
             hypotheses, links, view, corrected = stacks.take(
@@ -172,7 +174,7 @@ def _hypotheses(measurement: Measurement, offsets: Tensor, count: int) -> Hypoth
     # Scale each setting so that all have the same noise variance, and do not count lost ones.
     scales = projections.setting_scales(weights).to(offsets)
     unrelated = replace(measurement, users=1)  # No two observations share the station's link.
-    # `projected` applies a function, here the multiplication by the scales, to both Y and Theta.
+    # `projected` applies the multiplication to both Y and Theta, each shaped as (n, ·, K_I, ·).
     scaled = unrelated.projected(scales[:, None, :, None].mul)
     has_curved_wavefronts = bool(measurement.options.near_field)
     view = PathView.of(scaled, curved=has_curved_wavefronts)
@@ -272,10 +274,10 @@ def _guesses(
         return kron.unit(_at_own_delay(aligned, single_offsets))
 
     as_recorded = summed_over_band(0 * delay)
-    y = summed_over_band(delay)
+    y = summed_over_band(delay)  # the cells with the settings' delays removed
     # Each row of `paths` (1 + directions, K_I) is what one path gives under the settings. Row 0 is
-    # the direct path. `spectrum` correlates each setting with the plane waves of a grid of
-    # directions at the surface, which gives (K_I, directions).
+    # the direct path, and the others are Thetaᵀ·a for the steering vectors a of a grid at the
+    # surface. `spectrum(x)` is aᴴx for all a, so its input and its result are both conjugated.
     paths = view.irs.aperture.spectrum(settings.conj().to(y)).mH
     paths = kron.unit(torch.cat([scales.to(y).unsqueeze(0), paths]))
 
