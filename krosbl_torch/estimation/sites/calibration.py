@@ -39,7 +39,7 @@ from krosbl_torch.physics import projections
 _STATES_PASS = (1, 1, 1, 1, 1, 1)
 # These two passes solve for the states and the gains, again with the rounds after each layer.
 _GAINS_PASSES = ((5, 4, 4, 3, 2, 2, 1, 1), (0, 0, 1, 1, 1, 1, 1, 1))
-# After the passes, this many rounds are made with links that have all their paths.
+# This is the number of final rounds, which follow the passes and use links with all their paths.
 _SETTLING = 3
 # A kind of error is kept only if it lowers the held-out residual by this fraction.
 _LEAST_IMPROVEMENT = 0.02
@@ -59,8 +59,8 @@ class Calibration(NamedTuple):
 def rounds(problem: SiteProblem) -> int:
     """Return how often `calibrate` yields, for a progress bar.
 
-    That is once for each round of the passes, `_SETTLING` times for each of the two models, and
-    once for the result.
+    That is once for each round of the passes, once for each final round of the two models (without
+    and with element gains), and once for the result.
     """
     state_rounds = sum(_STATES_PASS) * (problem.state is not None)
     return state_rounds + sum(map(sum, _GAINS_PASSES)) + 2 * _SETTLING + 1

@@ -45,8 +45,8 @@ from krosbl_torch.result import DOUBTFUL
 _MOST_UNPREDICTED = 0.02
 # If that fraction exceeds this empirical value, the link is also estimated as a full matrix.
 _RICH = 0.002
-# If L exceeds this value, the spectrum layers take only as many users as have about this many
-# settings in all, which bounds their work.
+# On a surface of more elements than this, the spectrum layers take only the first users, whose
+# settings add up to about this number. That bounds the layers' work.
 _MOST_POOLED_SETTINGS = 512
 # At its peak, a fit holds about this many arrays of L complex numbers for each setting.
 _ARRAYS_PER_SETTING = 24
@@ -108,8 +108,8 @@ def fit_site(
         'Theta looks like a code: say which with theta_as, or pass theta_as="coefficients"',
     )
     # Y is (users, subcarriers, K_I, outputs, pilot symbols). Theta is (users or 1, L, K_I).
-    pilot_symbols = measurement.Y[:, ..., 0, 0, :].numel()
-    arrays = _ARRAYS_PER_SETTING * len(measurement.Theta) * K_I + _ARRAYS_PER_SYMBOL * pilot_symbols
+    symbol_count = measurement.Y[:, ..., 0, 0, :].numel()  # users · subcarriers · pilot symbols
+    arrays = _ARRAYS_PER_SETTING * len(measurement.Theta) * K_I + _ARRAYS_PER_SYMBOL * symbol_count
     peak_bytes = 16 * L * arrays  # A complex128 number has 16 bytes.
     require_memory(peak_bytes, f"a site of {L} elements", "learn it from fewer users")
 
@@ -147,9 +147,10 @@ def fit_site(
         states = _states_of(measurement, problem, calibrated)
         link_matrix = None
         warning = _warning(measurement, view, calibrated)
-        # The spectrum layers' work is about L times the settings. At `MOST_WORK` it takes minutes.
-        affordable = measurement.frequencies is None and L * _MOST_POOLED_SETTINGS < MOST_WORK
-        if affordable and _unpredicted_fraction(view, calibrated) > _RICH:
+        # The spectrum layers give the station's link on one subcarrier only. Their work is about L
+        # times the number of settings, and at `MOST_WORK` it takes minutes.
+        can_fit_matrix = measurement.frequencies is None and L * _MOST_POOLED_SETTINGS < MOST_WORK
+        if can_fit_matrix and _unpredicted_fraction(view, calibrated) > _RICH:
             link_matrix, hardware, forecast = _rich_link(reflected, states, calibrated.hardware)
             calibrated = calibrated._replace(hardware=hardware)
             # The warning on the paths is dropped if the full matrix has a low predicted NMSE.
@@ -177,7 +178,7 @@ def _rich_link(
         assert reflected.sent is not None
         assert reflected.mixing is not None
         # Replace the nominal values in the sent settings by the true ones, and combine them again.
-        actual, _is_converted = states.reflected(reflected.sent.mT)
+        actual, _ = states.reflected(reflected.sent.mT)
         actual = actual.to(reflected.Y)
         reflected = replace(reflected, Theta=(reflected.mixing @ actual).mT)
 

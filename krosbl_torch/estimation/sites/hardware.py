@@ -134,6 +134,7 @@ def with_solved_states(problem: SiteProblem, links: PathState, hardware: Hardwar
     stacked = torch.stack([*columns, residual]).flatten(1).to(identity)
     # For the matrix A of the columns and the residual r, these are AᴴA (S, S) and Aᴴr (S, 1).
     gram, correlation = (stacked[:-1].conj() @ stacked.T).tensor_split([-1], 1)
+    # The ridge is the prior's precision, plus a term that bounds the condition number at high SNR.
     ridge = 1 / _FIRST_VARIANCE + _ROUNDING * gram.trace()
     solution = torch.linalg.solve(gram + ridge * identity, correlation)[:, 0]
     return hardware._replace(offsets=largest * solution)
@@ -223,7 +224,8 @@ class _GainOperator(NamedTuple):
         A link's `sensed` is its matrix after the pilots X, or after the combiner, are applied.
         """
         weight = (links.residual_var + _ROUNDING / view.samples).rsqrt()[..., None, None]
-        F = view.y.shape[3]  # The path layers divide a path's energy equally among the subcarriers.
+        # The path layers' model of y has one factor 1/√F, which neither link's `sensed` includes.
+        F = view.y.shape[3]
         user = links.user.sensed * weight / F**0.5
         station = links.station.sensed
         return _GainOperator(user.to(torch.complex64), station.to(torch.complex64), weight)
@@ -236,6 +238,7 @@ class _GainOperator(NamedTuple):
         """Return A·gains, (..., K_P·R, K), for gains (L,) and a sensing matrix (..., K, L)."""
 
         def forward_block(user: Tensor, station: Tensor, sensing: Tensor) -> Tensor:
+            """Return A·gains for a block. `station` already includes the gains."""
             return (user.unsqueeze(-2) * station.unsqueeze(-3)).flatten(-3, -2) @ sensing.mT
 
         station = self.station * gains.to(self.user)

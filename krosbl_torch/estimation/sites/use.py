@@ -98,7 +98,8 @@ class AtSite(ChannelEstimator):
 
         # The candidates are the path layers and the spectrum layers, given what the site knows of
         # the station's link, and the least-squares methods, which assume no directions. One method
-        # can give several candidates, such as a first pass and its refinement.
+        # can give several candidates, such as a first pass and its refinement, and `named` lists
+        # those of a method. The stored paths refer to the frequency `site.carrier`.
         path_stages = PathStages(shipped(candidates.PATHS), station, site.carrier)
         station_matrix = site.known_link(measurement.Y.device)  # None if the site stores only paths
         site_candidates = [

@@ -48,7 +48,10 @@ class Step(IntEnum):
 
 
 class Task(NamedTuple):
-    """What `Follower` is to do with a window. It is passed in `measurement.options.carried`."""
+    """What `Follower` is to do with a window.
+
+    It is passed in `measurement.options.carried`, so `measurement[rows]` selects its rows too.
+    """
 
     learned: Learned  # the models from the previous window
     is_review: Tensor  # (n,): whether to compare the two models
@@ -57,7 +60,10 @@ class Task(NamedTuple):
 
     @staticmethod
     def after_pause(learned: Learned) -> "Task":
-        """Return the task for a window that shares no setting with the one before it."""
+        """Return the task for a window that shares no setting with the one before it.
+
+        `estimation/pauses.py` uses it for one measurement whose `times` have a pause.
+        """
         all_users = torch.ones_like(learned.follows_paths)
         return Task(
             learned,
@@ -79,7 +85,9 @@ class Follower(ChannelEstimator):
 
     def __init__(self, paths: PathNetwork, spectra: SpectrumNetwork, referee: Referee) -> None:
         super().__init__()
-        self.paths, self.spectra, self.referee = paths, spectra, referee
+        self.paths = paths
+        self.spectra = spectra
+        self.referee = referee
 
     @full_precision
     def estimate(self, measurement: Measurement) -> ChannelEstimate:
@@ -133,7 +141,7 @@ class Follower(ChannelEstimator):
 
         def fit(step: int, rows: Tensor | slice) -> ChannelEstimate:
             subset = measurement[rows]
-            learned, *_, new_to_station = subset.options.carried
+            learned, _is_review, _step, new_to_station = subset.options.carried
             if step != Step.AFRESH:
                 # `onward` runs one layer. It updates H_bs only if it is given this fraction.
                 new_fraction = new_to_station if step == Step.BOTH_LINKS else None
@@ -142,9 +150,9 @@ class Follower(ChannelEstimator):
             # too, and the fit with the lower forecast is returned. `past.windows` (n, subcarriers)
             # is the effective number of windows from which the spectrum layers have learned H_bs.
             windows_used_for_station = learned.spectra.past.windows[:, 0]
-            old_station_is_better = (windows_used_for_station > 1) | _holds_station(subset, learned)
+            tries_old_station = (windows_used_for_station > 1) | _holds_station(subset, learned)
             estimate = carry.afresh(self.spectra, subset)
-            return lower_forecast(subset, estimate, old_station_is_better, with_old_station)
+            return lower_forecast(subset, estimate, tries_old_station, with_old_station)
 
         skips_station = (task.step == Step.BOTH_LINKS) & _holds_station(measurement, task.learned)
         steps = task.step.masked_fill(skips_station, Step.USER)
@@ -161,7 +169,7 @@ class Follower(ChannelEstimator):
         # `Fits` collects the fits in its list `made`, and computes the referee's inputs from them.
         fits = Fits(measurement)
         new_paths = PathStages(self.paths).first_pass(measurement)  # from scratch
-        all_users = torch.ones_like(fits.has_fit)  # a mask (n,)
+        all_users = torch.ones_like(fits.has_fit)  # `has_fit` only lends its shape (n,) and dtype.
         follows_paths = ~all_users if task is None else task.learned.follows_paths
         # `add` takes a name, which is unused here, the kind of fit, whether a direct path was
         # removed for it, the mask of the users that it covers, and their estimate.
@@ -223,7 +231,8 @@ class Follower(ChannelEstimator):
 
         The price is the gain in dB that `auto` requires before it spends the time on a candidate.
         """
-        # The gains are (n, kinds of fit, 2), without and with a direct path.
+        # `gains_db` (n, kinds of fit, 2) predicts by how many dB one more fit would lower the NMSE.
+        # The last axis is for a fit without and with a direct path.
         _, gains_db = self.referee.verdict_and_gains(fits.inputs())
         (candidate,) = of_spectra(SPECTRA, self.spectra)
         is_worthwhile = gains_db[:, Kind.SPECTRA, 0] > candidate.price_on(fits.measurement)

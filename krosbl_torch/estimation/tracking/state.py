@@ -97,8 +97,9 @@ _CLASSES: dict[str, Any] = {
     "past": Past,  # the station's link, and running sums over the frames that have left the window
     r"spectra\.user|past\.link": SpectrumLink,
     r"user\.course": Course,  # the Doppler components of the user's link
-    # The `explained` of the user's link describes its posterior covariance. Item 0 is the prior's
-    # spectrum γ, and item 1 lists one factor, an `Explained`, for each group of eigenbeams.
+    # The posterior covariance of the user's link is its prior covariance minus Wᴴ·W. The link's
+    # field `explained` is a pair: the prior's spectrum γ, and a tuple of the `Explained` that hold
+    # the factors W. A `Tracker` stores these tensors empty.
     r"explained\.1\.\d": Explained,
 }
 # Parts whose keys end like this may be None, and are then not stored. `memory` is a hidden state

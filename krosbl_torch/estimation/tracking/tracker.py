@@ -114,7 +114,7 @@ class Tracker:
             batch == before, f"this frame has the batch axes {batch}, and the last had {before}"
         )
 
-        fitted_window = estimate._measurement
+        fitted_window = estimate._measurement  # the whole window that was fitted, not the frame
         assert fitted_window is not None
         flat = estimate._flat()  # in tensors, with one batch axis n
         # `estimate_channel` has replaced the `Task` in `carried` by the fit's updated `Learned`.

@@ -125,8 +125,10 @@ def _joined(old: Window, new: Window) -> Window:
 def _prediction_failure(prediction: Prediction, old: Measurement, frame: Measurement) -> Tensor:
     """Return the NMSE (n,) of the Y predicted for a frame where that has failed, and else zero.
 
-    The NMSE is (‖Y − predicted Y‖² − noise energy) / signal energy, and at most 1. A prediction
-    that was expected to be poor does not count as failed. `old` is the window before the frame.
+    The NMSE is (‖Y − predicted Y‖² − noise energy) / signal energy, and at most 1. The signal
+    energy is the received or the predicted one, whichever is larger, so it stays positive if Y is
+    only noise. A prediction that was expected to be poor does not count as failed. `old` is the
+    window before the frame.
     """
     assert old.times is not None
     assert frame.times is not None
@@ -152,7 +154,8 @@ def _prediction_failure(prediction: Prediction, old: Measurement, frame: Measure
     nmse = kron.divide(error_energy, signal)
 
     lag = (frame.times.amax(1) - last_time[:, 0]).expand(len(frame))  # type: ignore[union-attr]
-    # This is the forecast for a channel that is extrapolated by the time `lag`.
+    # This is the forecast for a channel that is extrapolated by the time `lag`. It grows with the
+    # ratio of `lag` to `old.duration`, the time that the old window's settings span.
     expected = prediction.motion.forecast(prediction.predicted_nmse, lag, old.duration)
     threshold = (_UNEXPECTED_RATIO * expected).clamp(FAILED_NMSE, _SURELY_FAILED_NMSE)
     has_failed = (expected < FAILED_NMSE) & (nmse > threshold)
