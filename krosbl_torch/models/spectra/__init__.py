@@ -30,9 +30,12 @@ These terms and letters are used in all files of this folder:
   y = S·h + noise has the covariance Σ. The classical M-step is γ ← γ·q/s.
 
 In shapes, "..." stands for three leading axes: the stations in the batch, the U users of each
-station, and the F subcarriers. An axis has size 1 if its value is shared. So a station's link has
-U = 1, and a spectrum has F = 1. A layer never copies a value from the device to the host, except to
-check the result of the caller's own M-step.
+station, and the F subcarriers. These are the axes 0, 1 and 2, so axis 3 is the first after "...",
+and usually counts beams or groups. An axis has size 1 if its value is shared. So a station's link
+has U = 1, and a spectrum has F = 1.
+
+A layer never copies a value from the device to the host, except to check the result of the caller's
+own M-step.
 
 From other packages, `kron.energy(x, k)` is the squared norm over the last k axes, or without k over
 all axes but the first. `kron.abs2` is the squared magnitude, `kron.widen` converts to double

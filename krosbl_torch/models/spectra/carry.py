@@ -8,13 +8,13 @@ settings have times, so the user is modelled as moving.
 The station's link is static, so frames that have left the window still inform it. For its linear
 model y = S·h + noise they are kept as two running sums, Sᴴ·S and Sᴴ·y, which decay slowly.
 
-The surface has L elements, the station R outputs, and there are n users in all. The axes "..." are
-(stations, users of a station, subcarriers). In `CarriedSpectra` the first two are merged into n.
+The station has R outputs. In `CarriedSpectra`, the axes (stations, users) are merged into n.
 
 These fields of a `SpectrumLink` are used, besides its `mean` (..., E, L) and its `gamma`:
 
 - `explained` is a pair: the γ that the E-step used, and for each group a factor W, such that a
-  beam's posterior covariance is C − Wᴴ·W. For the user's link, `at` gives Wᴴ·W at any time.
+  beam's posterior covariance is C − Wᴴ·W. For the user's link, W depends on the time, and
+  the factor's method `at` returns Wᴴ·W at a given time.
 - `course` is the user's link in time: its Doppler `shifts` and its components `parts`.
 - `load` is the fit's degrees of freedom, divided by the number of measurements.
 - `memory` is the hidden state that a trained layer passes to the next.
@@ -50,8 +50,8 @@ _MAX_GRAM_ENTRIES = 2**21
 # The user's γ moves this fraction of the way to its update, since repeating one layer with the full
 # step makes γ oscillate.
 _GAMMA_STEP = 0.2
-# S has about this many rows for each group of the user's beams, which sets the time for a frame.
-# The rows are the settings times the station's eigenbeams that are used.
+# S has about this many rows for each group of the user's beams, which sets a frame's computing
+# time. The rows are the settings times the station's eigenbeams that are used.
 _ROWS_BY_GROUP = (192, 128, 128)
 
 
@@ -124,7 +124,8 @@ def onward(
     view, past = _in_eigenbeams(measurement, old.past)
     user, variances, scales = trees.each(measurement.grouped, (old.user, old.variances, old.scales))
     # Each window is normalised separately, so the old variances are converted to this one's scale.
-    # The limits keep the factors finite and positive if either window's Y is zero.
+    # The user's link takes the whole change of scale, so the station's link stays as it is. The
+    # limits keep the factors finite and positive if either window's Y is zero.
     factors = kron.divide(scales, _scales(view)).clamp(1e-6, 1e6).to(variances)
     residual_factor, gamma_factor = factors.unbind(-1)
     user = user._replace(gamma=user.gamma * gamma_factor[..., None, None, None])
@@ -186,8 +187,8 @@ def _updated_station(
         link = layer.fit_link(view, links, STATION)
         return past._replace(link=link, windows=past.windows + share)
 
-    # All groups share one pair of sums, so all use the first group's noise variance. Dividing by
-    # its root gives unit noise.
+    # `noise` is (..., J, the user's beams). All J groups share one pair of sums, so all use the
+    # first group's variance. Dividing by its root gives unit noise, whatever the window's scale.
     weight = layer.noise(view, links, STATION)[..., 0, :, None, None].rsqrt()
     # `rows` is the user's link at each setting's time, times that setting.
     rows = links.user.course.rows(view.timing) * weight
@@ -234,7 +235,7 @@ def error_covariance(grid: AnyGrid, carried: CarriedSpectra, lag: Tensor) -> Ten
     P = _posterior_covariance(grid, user, [factors.at(waves) for factors in group_factors])
     V, Q = past.link.mean, past.link.explained
     error = P * (V.mT @ V.conj() + Q) + Q * (U.mT @ U.conj())
-    noise_var = variances[:, 0, :, 1:]  # (n, 1, 1)
+    noise_var = variances[:, 0, :, 1:]  # (n, 1, 1), the second of the two `variances`
     # The view's settings have entries of the power 1/L, so dividing by L converts to unit entries.
     return error.sum((1, 2)) / (noise_var * error.shape[-1])
 
@@ -277,7 +278,7 @@ def _finished(
     past: Past,
 ) -> ChannelEstimate:
     """Return the estimate of a run, with the `CarriedSpectra` for the next frame as `_state`."""
-    user, station, residual_var, _ = run.state
+    user, station, residual_var = run.state.user, run.state.station, run.state.residual_var
     # The station's `explained` is a covariance already if the link was carried over unchanged. If
     # this run fitted the link, it holds the E-step's factors.
     covariance = station.explained

@@ -9,12 +9,11 @@ Each row of the sensing matrix S has its own time, so y has the covariance Σ = 
 where ∘ is the elementwise product.
 
 K_I settings were sent. A projection, such as the one that removes a direct path, may have mixed
-their measurements into K combinations. The user's link has E beams in J groups, the station's has
-E′ beams, and the grid has N1×N2 directions. The axes "..." are (stations, users, subcarriers).
+their measurements into K combinations. The user's link has E beams, and the station's E′.
 
-A holds the surface's responses to the directions, so C = A·diag(γ)·Aᴴ. The grid's `analysis` maps
-rows to rows·A, `analyses` does so in blocks of rows, and `synthesis` maps values to values·Aᴴ.
-`doppler_phasors(lags, shifts, like)` is exp(jνt) (..., times, V), in the precision of `like`.
+The grid's `analysis` maps rows to rows·A, `analyses` does so in chunks of rows, and `synthesis`
+maps values to values·Aᴴ. `doppler_phasors(lags, shifts, like)` is exp(jνt) (..., times, V), in the
+precision of `like`.
 """
 
 import math
@@ -98,7 +97,7 @@ class Course(NamedTuple):
         # The subcarriers share δ. The extra axis makes δ a grid of one row, as `blur` needs.
         q = torch.stack(q, 3).mean(2, keepdim=True).unsqueeze(-2) + 1e-12
         s = torch.stack(s, 3).mean(2, keepdim=True).unsqueeze(-2) + 1e-12
-        old = self.delta.unsqueeze(-2) + _FLOOR**2
+        old = self.delta.unsqueeze(-2) + _FLOOR**2  # This keeps the divisor below positive.
         # This averages δ·q/s over neighbouring shifts, each weighted by its degrees of freedom δ·s.
         new = blur(old * old * q, _BLUR) / blur(old * s, _BLUR)
         delta = blur(new / new.sum(-1, keepdim=True), _BLUR).squeeze(-2) + _FLOOR
@@ -233,14 +232,15 @@ class TimedPrior(NamedTuple):
         filters = (by_time * waves.mT[..., None, :, None, :]).flatten(-2)
         # `components` (..., E, V, L) is the posterior mean of each beam's Doppler components.
         components = (filters @ cross.unsqueeze(-3) * delta.mT.unsqueeze(-3)).conj()
-        # q (..., V, N1, N2) is that of each shift and direction, averaged over the E beams.
+        # q (..., V, N1, N2) is |filter·S·a|² for each shift and each direction's response a,
+        # averaged over the E beams.
         q = kron.abs2(grid.analysis(filters @ S.unsqueeze(-3))).mean(-4)
-        # s (..., N1, N2) = (S·a)ᴴ·(Σ⁻¹ ∘ conj(T))·(S·a), for each direction's response a. It is the
-        # sum over the shifts, weighted by δ. The real views compute only the real part.
-        weighted = grid.analyses(self._times_each_block(precision.to(S), T.conj()) @ S)
+        # s (..., N1, N2) = (S·a)ᴴ·(Σ⁻¹ ∘ conj(T))·(S·a) is the sum of the shifts' s, weighted by δ.
+        # `weighted_chunks` is (Σ⁻¹ ∘ conj(T))·S·A. The real views compute only the real part.
+        weighted_chunks = grid.analyses(self._times_each_block(precision.to(S), T.conj()) @ S)
         products = (
             (torch.view_as_real(S_A) * torch.view_as_real(weighted_S_A)).sum(-4)
-            for S_A, weighted_S_A in zip(S_A_chunks, weighted, strict=True)
+            for S_A, weighted_S_A in zip(S_A_chunks, weighted_chunks, strict=True)
         )
         s = reduce(torch.add, products).sum(-1)
 

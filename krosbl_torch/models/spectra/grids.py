@@ -1,9 +1,9 @@
 """A surface's grid of directions, and the products with its response matrix A (L, N1·N2).
 
-Column i of A is the response of the surface's L elements to a plane wave from direction i. A
-direction is given by its phase step from one element to the next, along each dimension. The grid
-has two directions for each element along each dimension, so it is twice as fine as the surface can
-resolve. The layers treat the directions as one image (N1, N2), and γ is the variance of each.
+Column i of A is the response of the surface's L elements to a plane wave from direction i, and has
+the squared norm L. A direction is given by its phase step from one element to the next, along each
+dimension. The grid has two directions for each element along each dimension, so it is twice as fine
+as the surface can resolve. The layers treat the directions as one image (N1, N2).
 
 All grids have the methods of `AnyGrid`. `Grid` serves elements on a lattice, `LayoutGrid` elements
 at any positions, and `PanelGrid` a surface of several panels. `grid_of` chooses among them.
@@ -13,7 +13,9 @@ spacing, which are integers on a lattice. Its `shape` is the number of elements 
 dimension, or for arbitrary positions the size of a lattice that would cover them. `is_periodic`
 says for each dimension whether all indices are integers, and `is_lattice` whether the surface was
 given as a uniform array rather than by positions. A *panel* is a separate piece of the surface with
-its own directions. An argument `rows` is a stack of R row vectors of length L.
+its own directions. `panels` lists them as arrays, and has one entry for a surface in one piece.
+
+A tensor named `rows` is a stack of R row vectors of length L.
 """
 
 import math
@@ -82,7 +84,7 @@ class AnyGrid:
         return products[0] if len(products) == 1 else torch.cat(products, -2)
 
     def power(self, rows: Tensor) -> Tensor:
-        """Return the sum of |rows·A|² (..., N1, N2) over rows (..., R, L)."""
+        """Return the squared magnitude of rows·A, summed over rows (..., R, L): (..., N1, N2)."""
         return reduce(torch.add, map(summed_power, self.analyses(rows)))
 
     def covariance(self, gamma: Tensor) -> Tensor:
@@ -278,7 +280,7 @@ def has_few_pairs(array: Array) -> bool:
 
 
 def summed_power(values: Tensor) -> Tensor:
-    """Return the sum of |values|² over R, as (..., N1, N2), for values (..., R, N1, N2)."""
+    """Return the squared magnitude of values (..., R, N1, N2), summed over R: (..., N1, N2)."""
     return torch.add(*torch.view_as_real(values).square().sum(-4).unbind(-1))
 
 

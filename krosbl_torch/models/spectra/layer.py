@@ -3,18 +3,15 @@
 For the user's link and then the station's, a layer
 
 1. sets the noise variance to assume (`SpectrumLayer.noise`),
-2. computes the link's posterior given the other link (the E-step, `links.posteriors`), and
+2. computes the link's posterior given the other link (the E-step, in `links.py`), and
 3. updates the link's spectra γ (the M-step, `SpectrumLayer.learn`).
 
-A trained layer scales the noise variance, and lets a `SpectrumController` damp the M-step.
+A trained layer scales the noise variance, and lets a `SpectrumController` damp the M-step. The
+controller is recurrent: it also writes a *memory* of a few values for each direction, which the
+next layer reads.
 
-A link has J groups of eigenbeams, each with one spectrum on a grid of N1×N2 directions. E′ is the
-other link's number of eigenbeams. `side` is `USER` (0) or `STATION` (1), so 1 − side is the other
-link. The axes "..." are (stations, users of a station, subcarriers).
-
-The controller is recurrent. Besides adjusting γ, it writes a *memory* of a few values for each
-direction, which the next layer reads. `view.y` is (..., user's beams, station's beams, settings),
-and a link's `mean` is (..., its beams, L).
+`view.y` is (..., user's beams, station's beams, settings), and a link's `mean` is (..., its beams,
+L). The side of the other link is 1 − side.
 """
 
 import math
@@ -56,7 +53,7 @@ class Statistics(NamedTuple):
     """The input of an M-step: positive tensors (..., J, N1, N2), with a value for each of a link's
     J spectra and each direction. The marginal likelihood rises with γ where q exceeds s.
 
-    Below, a is the direction's response, S the sensing matrix and Σ the covariance of y.
+    The M-step's argument `state` is of this class, and is not the state of the two links.
     """
 
     gamma: Tensor  # the current prior variance
@@ -128,8 +125,10 @@ class SpectrumLayer(nn.Module):
             # This is the first layer, the only one without ranks for the station's link. That link
             # is still the initial guess, so the residual is not yet informative.
             return links
-        if links.wave is not None:  # `wave` stores the shift, and only for non-diagonal settings.
-            # `shifted` estimates δ with the given function, and applies it to both links.
+        # `wave` exists only under non-diagonal settings and an unknown H_bs. It is a phase ramp
+        # over the elements, which multiplies the station's stored link and divides the user's.
+        if links.wave is not None:
+            # `shifted` estimates δ with the given function, and adds it to the ramp's direction.
             if self.searches_shift:
                 links = two_links.shifted(view, links, shift_search)
             links = two_links.shifted(view, links, shift_step)
@@ -176,14 +175,14 @@ class SpectrumLayer(nn.Module):
         gamma = self.propose(Statistics(link.gamma, ratio * s, s))
         memory = None
         if self.controllers is not None and self.offsets is not None:
-            local = _direction_features(link.gamma, gamma, ratio, s, max_s)
-            overall = _group_features(view, links, side, dof, max_s)
+            of_directions = _direction_features(link.gamma, gamma, ratio, s, max_s)
+            of_groups = _group_features(view, links, side, dof, max_s)
             memory = link.memory
             if memory is None:
-                memory = torch.zeros_like(local[..., :MEMORY, :, :])
-            offsets = placed(self.offsets, local)[side]
+                memory = torch.zeros_like(of_directions[..., :MEMORY, :, :])
+            offsets = placed(self.offsets, of_directions)[side]
             # The controller's channels are the 4 inputs of `_learned_step`, then the new memory.
-            learned = self.controllers[side](local, overall, memory, offsets)
+            learned = self.controllers[side](of_directions, of_groups, memory, offsets)
             gamma = _learned_step(link.gamma, gamma, *learned.unbind(-3)[:-MEMORY])
             memory = learned[..., -MEMORY:, :, :].tanh()
         # The update multiplies γ, so without a floor a γ of zero could never grow again.
@@ -246,6 +245,7 @@ class SpectrumLayer(nn.Module):
             # and its second channel the third.
             from_memory = _LOG_NOISE_SCALE * link.memory[..., :2, :, :].mean((-1, -2))
             log_factors = log_factors + torch.cat([from_memory[..., :1], from_memory], -1)
+        # Each factor is (..., J, 1) if the memory adjusts it, and else (1,).
         receiver_factor, excess_factor, error_factor = log_factors.exp().unsqueeze(-1).unbind(-2)
         excess = (links.residual_var - receiver_var).clamp_min(0)[..., None, None]
         power = link.gamma.sum((-1, -2)).unsqueeze(-1)
@@ -318,20 +318,21 @@ def _group_features(
     `dof` (..., J, N1, N2) is γ·s, and `max_s` is the largest s in each spectrum.
     """
     link = links.link(side)
-    users, subcarriers, *_, settings = view.y.shape[1:]
+    users, subcarriers, *_, setting_count = view.y.shape[1:]
     beams, L = link.mean.shape[3:]
     power = link.gamma.sum((-1, -2))
     beam_dof = dof.sum((-1, -2))
     residual_over_noise = links.residual_var / two_links.noise_var(view, links)
     if side != USER:
         residual_over_noise = residual_over_noise.mean(1, keepdim=True)
-        settings = settings * users  # The station's link is measured under all its users' settings.
+        # The station's link is measured under all its users' settings.
+        setting_count = setting_count * users
     ratios: list[Tensor | float] = [
         # This is the number of vectors h that share γ: the group's beams times the subcarriers.
         constant(two_links.groups(beams), power) * subcarriers,
         (power * max_s[..., 0, 0]).sqrt() / 10,  # the root of the group's SNR
         (power / power[..., :1]).sqrt() * 3,  # the amplitude relative to the strongest beam
-        beam_dof / settings,  # one beam's degrees of freedom for each setting
+        beam_dof / setting_count,  # one beam's degrees of freedom for each setting
         beam_dof / L * 10,  # one beam's degrees of freedom for each element
         residual_over_noise.unsqueeze(-1),
         links.link(1 - side).mean.shape[3] / 4,  # the other link's number of beams

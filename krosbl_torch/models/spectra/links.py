@@ -7,11 +7,9 @@ In the user's eigenbeam m and the station's eigenbeam b, setting k gives the mea
 With one link fixed at its mean, this is y = S·h + noise for each beam h (L,) of the other. The
 sensing matrix S has a row for each of the K_I settings and each beam of the fixed link.
 
-The link being fitted has E beams in J groups, and the fixed link has E′ beams. The surface has L
-elements, and its grid N1×N2 directions. `side` is `USER` (0) or `STATION` (1). The axes "..." are
-(stations, users of a station, subcarriers), and have the indices 0, 1 and 2. So axis 3 is that of
-the beams or of the groups. The measurements `view.y` are (..., E_ms, E_bs, K_I), for the user's
-E_ms beams and the station's E_bs, and have unit mean power. K is short for K_I.
+The link being fitted has E beams, and the fixed link has E′. The measurements `view.y` are
+(..., E_ms, E_bs, K_I), for the user's E_ms beams and the station's E_bs, and have unit mean power.
+K is short for K_I.
 
 `view.settings` applies the Θ_k, and its `shape` is (K_I, L). Its `channel(station, user)` is the
 noiseless y, and its `rows(fixed_link, side)` is S as (..., E′, K_I, L).
@@ -85,9 +83,9 @@ class SpectrumState(NamedTuple):
     user: SpectrumLink
     station: SpectrumLink
     residual_var: Tensor  # (...): each user's residual variance
-    # (..., 1, L), only under non-diagonal settings: the response of the station's strongest plane
-    # wave. The stored station's link is the true one divided by this, and the user's the true one
-    # times this. The wave then lies at broadside, which is exactly on the grid.
+    # (..., 1, L), only under non-diagonal settings and an unknown H_bs: the response of the
+    # station's strongest plane wave. The stored station's link is the true one divided by this, and
+    # the user's the true one times this. The wave then lies at broadside, exactly on the grid.
     wave: Tensor | None = None
 
     def link(self, side: int) -> SpectrumLink:
@@ -119,7 +117,8 @@ def start(view: SpectrumView) -> SpectrumState:
     """Return the first layer's input: flat spectra, and an initial guess of the station's link.
 
     Each flat spectrum sums to the mean power received in its group's beams. For the station, that
-    power is relative to the strongest beam's. The user's mean starts at zero.
+    power is relative to the strongest beam's, and that beam's own spectrum is a peak above a lower
+    flat part. The user's mean starts at zero.
     """
     grid = view.grid
     subcarriers = view.y.shape[2]
@@ -181,7 +180,8 @@ def _first_station(view: SpectrumView, flat: SpectrumLink, wave: Tensor | None) 
     strongest_power = kron.abs2(mean).mean(-1).amax(-1)[..., None, None]
     eps = torch.finfo(strongest_power.dtype).eps
     mean = mean * (strongest_power + eps).rsqrt()
-    # Each group's power is divided among the local maxima of its periodogram.
+    # Each group's power is divided among the local maxima of its periodogram |aᴴ·h|², summed over
+    # its beams h. `grid.power` sums |row·a|² over rows, so it is given their conjugates.
     peaks = []
     for group_mean in mean.split(groups(mean.shape[3]), 3):
         periodogram = view.grid.power(group_mean.conj()).flatten(-2)
@@ -278,8 +278,8 @@ def posteriors(
         other_link: Tensor, y: Tensor, settings: Settings, phases: Tensor | None, gamma: Tensor
     ) -> SpectrumPosterior:
         """Take one group's E-step. `phases` converts its stored link to the true one."""
-        rows = users * K_I * other_link.shape[3]
-        linear_model = _compressed_model if rows > L else _full_model
+        row_count = users * K_I * other_link.shape[3]
+        linear_model = _compressed_model if row_count > L else _full_model
         S, y = linear_model(other_link, side, y, settings, pool=users > 1)
         S = S if phases is None else S * phases
         return infer(view.grid, S, y, gamma, view.keeps_covariance)
@@ -291,8 +291,9 @@ def posteriors(
         weight = noise[..., j, :beams, None].rsqrt()
         white_other = other[..., :beams, :] * weight
         white_y = group_y[..., :beams, :] * weight.unsqueeze(3)
-        # `entries` estimates one E-step's temporary memory as 8 matrices of the size of S. It sets
-        # the size of the blocks. A grid that is faster on larger blocks has a `batch_factor` > 1.
+        # `entries` sets the size of the blocks. It is the temporary memory for each user and
+        # subcarrier, estimated as 8 matrices of the size of S, which `users` users share. A grid
+        # that is faster on larger blocks has a `batch_factor` > 1.
         entries = 8 * L * min(L, users * K_I * beams) // (users * view.grid.batch_factor)
         if timing is None:
             arguments = white_other, white_y, view.settings, links.phases(side), gamma
@@ -309,8 +310,8 @@ def posteriors(
             # `waves` (..., K_I, V) is exp(j·shift·lag), in the precision of y.
             waves = doppler_phasors(timing.lags, course.shifts, y)
             in_time = waves, timing.sent, timing.mixing
-            rows = beams * timing.sent.shape[-2]
-            entries = 8 * rows * max(L, rows)
+            row_count = beams * timing.sent.shape[-2]
+            entries = 8 * row_count * max(L, row_count)
             e_step = partial(infer_moving, view.grid, view.keeps_covariance)
             yield in_blocks(e_step, entries, white_other, white_y, *prior, *in_time, axes=axes)
 
@@ -326,8 +327,8 @@ def _adjusted_ranks(
     each row has its own time, so its number of rows is kept within limits.
 
     The early layers have a ranks[0] of 1 or 2, so that they are cheap. A static link gets all beams
-    only if ranks[0] > 1, and a moving user's gets the least number of rows only if ranks[0] > 2.
-    Both tests are made after the multiplication.
+    only if ranks[0] > 1, and a moving user's S is raised to `_MIN_MOVING_ROWS` only if
+    ranks[0] > 2. Both tests are made after the multiplication.
     """
     K_I, L = view.settings.shape
     ranks = tuple(rank * view.beams_factor for rank in ranks)

@@ -1,8 +1,7 @@
 """A stack of spectrum layers, as a classical algorithm or in its trained form.
 
 This file builds the layers, and converts their last state to a `ChannelEstimate`: the links at the
-antennas, and the forecast of their NMSE. The user has M antennas, the station B, and the surface L
-elements. The axes "..." are (stations, users of a station, subcarriers), and n counts all users.
+antennas, and the forecast of their NMSE.
 
 `Network` calls the steps in the order `prepare`, `start`, each layer, and `finish`. A run of the
 layers is an `Unfolded`, with the last `state` and the state `before` the last layer.
@@ -176,10 +175,9 @@ class SpectrumNetwork(Network[SpectrumView, SpectrumState]):
         def fit_as_static(subset: Measurement) -> ChannelEstimate:
             return driver.finish(subset, *driver.run(replace(subset, times=None)))
 
-        # These are the channels at the first setting's lag, −duration, and at the last one's, 0.
-        first, last = (
-            kron.widen(motion.at(k * measurement.duration.unsqueeze(1))) for k in (-1, 0)
-        )
+        # The first setting has the lag −duration, and the last setting the lag 0.
+        lags = (factor * measurement.duration.unsqueeze(1) for factor in (-1, 0))
+        first, last = (kron.widen(motion.at(lag)) for lag in lags)
         change = kron.energy(first - last)
         is_slow = change < _MAX_STATIC_CHANGE * estimate.predicted_nmse * kron.energy(last)
         return lower_forecast(measurement, estimate, is_slow, fit_as_static)
@@ -209,7 +207,7 @@ class SpectrumNetwork(Network[SpectrumView, SpectrumState]):
             links = links._replace(user=links.user._replace(variance=latest_variance))
         elif measurement.times is not None:
             # A user who was fitted as static has one Doppler component, with a shift of zero.
-            # `delta` is not read after the layers, and the component is given no error.
+            # `delta` is a placeholder that is not read again, and `errors` (..., E, 1, 1) is zero.
             parts = links.user.mean.unsqueeze(4)
             course = Course(
                 shifts=0 * view.variance_scale.unsqueeze(3),
@@ -223,8 +221,9 @@ class SpectrumNetwork(Network[SpectrumView, SpectrumState]):
         features = _features(view, links, run.before, user_nmse, station_nmse)
         logit = log_nmse if self.forecaster is None else self.forecaster(log_nmse, features)
         # If the model is wrong, the posterior variances are too small. So the forecast is at least
-        # the residual's power beyond twice the noise, which is relative since y has unit power.
-        # `dof_share` is the fraction of the measurements that the fit leaves to the residual.
+        # the residual's mean power beyond twice the noise, which is an NMSE since y has unit power.
+        # `residual_var` is the residual's energy per degree of freedom, and `dof_share` its degrees
+        # of freedom per measurement, so their product is that mean power.
         dof_share = two_links.dof_share(links.user, links.station)
         misfit = links.residual_var * dof_share - 2 * view.noise_var
         forecast = logit.sigmoid().maximum(misfit.clamp_max(1))
@@ -271,6 +270,7 @@ class SpectrumNetwork(Network[SpectrumView, SpectrumState]):
         strongest_power = kron.abs2(mean[..., 0, :]).mean() + torch.finfo(variance.dtype).tiny
         H_bs, *_ = view.ends[STATION].at_antennas(mean, variance)  # (1, 1, 1, B, L)
         matrix = H_bs[0, 0, 0] / strongest_power.sqrt()
+        # The error variance of an entry of H_bs is taken as the mean over the beams.
         link = KnownLink(matrix, float(variance.mean() / strongest_power))
         return link, self.finish(measurement, view, run).predicted_nmse
 

@@ -79,8 +79,8 @@ def _error_of_failed_start(
     to_check = to_check & (setting_count > 1)
     for layers in (min(_TRIAL_LAYERS, len(network.layers)), len(network.layers)):
         # A station's users are fitted together, so all of them are run if any one is to be tested.
-        if (rows := measurement.max_in_group(to_check)).any():
-            error[rows] = _held_out_error(network, measurement[rows], layers).to(error)
+        if (to_run := measurement.max_in_group(to_check)).any():
+            error[to_run] = _held_out_error(network, measurement[to_run], layers).to(error)
             to_check = to_check & (error > _MAX_HELD_OUT_NMSE)
     return error.clamp_max(1) * to_check
 
@@ -132,7 +132,8 @@ def _with_another_start(network: "SpectrumNetwork", measurement: Measurement) ->
     for wave in first_start.likely_waves.split(1, dim=3):  # one of the H directions at a time
         links = network.start(view._replace(station_start=start_from(wave)))
         links, _ = network.advance(view, links, trial_layers)
-        # Up to a factor and a constant, this is the negative log-likelihood of a station's users.
+        # Up to a factor and a constant, this is the negative log-likelihood of a station's users,
+        # if each has a Gaussian residual of unknown variance.
         costs.append(links.residual_var.log().sum(1, keepdim=True))
     best = torch.stack(costs, 3).argmin(3)[..., None, None]
     start = start_from(first_start.likely_waves.take_along_dim(best, 3))

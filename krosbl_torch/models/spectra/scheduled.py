@@ -1,11 +1,9 @@
 """The E-step under pilots or combiners that change with the setting.
 
-A link's eigenbeams are the eigenvectors of its covariance across the user's or the station's array.
-Each scalar measurement mixes all of them, so they cannot be fitted separately. They form J groups.
-The E_j beams of group j share the prior variances γ_j of the surface's directions, and so the prior
-covariance C_j (L, L) over its L elements. Let V_j (N, E_j) hold the weight of each of these beams
-in each measurement, and S (N, L) the sensing matrix at the surface. The N measurements have the
-covariance
+Each scalar measurement mixes all of a link's eigenbeams, so the beams cannot be fitted separately.
+The E_j beams of group j share the prior covariance C_j (L, L). Let V_j (N, E_j) hold the weight of
+each of these beams in each measurement, and S (N, L) the sensing matrix at the surface. The N
+measurements have the covariance
 
     Σ = I + the sum over j of (S·C_j·Sᴴ) ∘ (V_j·V_jᴴ),
 
@@ -16,7 +14,10 @@ proportion to N.
 
 Under each of K settings the user sends K_P pilots, and the station has R outputs. The user has E_ms
 eigenbeams and the station E_bs. An end's *outputs* are the K_P pilots for the user, and the R
-combiner outputs for the station. In this file A and B count outputs, and V is one of the V_j.
+combiner outputs for the station.
+
+Three letters differ from the other files. B is the number of outputs at the fitted link's end, A is
+that number at the other link's end, and V is one of the V_j.
 """
 
 from collections.abc import Iterator, Sequence
@@ -55,10 +56,8 @@ class Rows(NamedTuple):
 
         y[k, a, b] = Σ_e beam_weights[k, b, e] · S[k, a, :]·h_e + noise.
 
-    h_e (L,) is the link in eigenbeam e of E. In each of the K settings, this link's end has B
-    outputs and the other link's end has A. So (A, B) is (R, K_P) for the user's link and (K_P, R)
-    for the station's, and B is not the number of antennas. The leading axes "..." are
-    (stations, users of a station, subcarriers).
+    h_e (L,) is the link in eigenbeam e of E. The numbers of outputs (A, B) are (R, K_P) for the
+    user's link, and (K_P, R) for the station's.
     """
 
     y: Tensor  # (..., K, A, B): the measurements, or for `infer_in_turn` their residual
@@ -101,7 +100,7 @@ def infer_jointly(
             gamma.unbind(-3), delta.unsqueeze(-2).unbind(-3), strict=True
         )
     ]
-    # These are the V_j, as (..., A·K, B, E_j) each.
+    # These are the V_j, as (..., A·K, B, E_j) each. They are the same for all A outputs.
     weights = torch.cat([rows.beam_weights] * A, -3).split([*sizes], -1)
 
     def term(prior: TimedPrior, V: Tensor) -> Tensor:

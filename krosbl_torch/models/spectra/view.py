@@ -1,13 +1,12 @@
 """The measurement as the spectrum layers take it: at unit scale, and in eigenbeams.
 
-A link's far end is the user's array or the station's. Its eigenbeams are the eigenvectors of the
-covariance of Y across that array. They need no geometry, so the array may have any shape,
+The eigenbeams are computed from Y and need no geometry, so a far end's array may have any shape,
 polarisation or calibration error. The geometry is used only to fill in the part of a link that a
 combiner or too few pilots did not observe.
 
 The user has M antennas and sends K_P pilots under each of K_I settings of the surface's L elements.
 The station has B antennas and R outputs, where R = B without a combiner. The two ends have E_ms and
-E_bs eigenbeams. The axes "..." are (stations, users of a station, subcarriers).
+E_bs eigenbeams.
 
 A projection, such as the one that removes a direct path, replaces the settings that were sent by
 linear combinations of them. The *path layers* are the network in `models/paths/`, which fits a few
@@ -71,6 +70,7 @@ class End(NamedTuple):
             unobserved_variance = variance.new_zeros(())
         else:
             mapping, unobserved_variance = self._inverse(self.beams @ self.sensing, link, variance)
+            # Each beam's error is passed through its column of `mapping`, and summed over antennas.
             variance = kron.abs2(mapping).sum(-2) * variance
         # The slice drops the empty beams, for which `mapping` has no columns.
         link = mapping @ link[..., : mapping.shape[-1], :]
@@ -168,16 +168,17 @@ class SpectrumView(NamedTuple):
         if known is not None:
             station = known if measurement.combiner is None else measurement.combiner @ known
 
-        # Scale y to unit mean power, and each setting and each pilot to unit mean energy.
-        # `amplitude` is the caller's Y divided by y. `normalised` returns Y, Thetaᵀ and Xᵀ at unit
-        # norm, the norm of Y, and the factor from the scaled problem's channel to the caller's. All
-        # begin with the axes (stations, users), and `unsqueeze` inserts that of the subcarriers.
-        # Here `Theta` is then (..., K_I, entries of a setting), and `X` is (..., K_P, M).
+        # `normalised` returns Y, Thetaᵀ and Xᵀ at unit norm, the norm of Y, and the factor from the
+        # scaled problem's channel to the caller's. All begin with the axes (stations, users), and
+        # `unsqueeze` inserts that of the subcarriers. `Theta` is then (..., K_I, entries of a
+        # setting), and `X` is (..., K_P, M).
         Y, Theta, X, norm, channel_scale = (
             tensor.unsqueeze(2) for tensor in measurement.normalised()
         )
         samples = Y.shape[2:].numel()
         K_P, M = X.shape[-2:]
+        # Scale y to unit mean power, and each setting and each pilot to unit mean energy. The new
+        # `channel_scale` undoes these three factors, and `amplitude` is the caller's Y over y.
         # Y has its own axis of subcarriers, and without the inserted one is (..., K_I, R, K_P).
         y = Y.squeeze(2).permute(0, 1, 2, 5, 4, 3) * samples**0.5  # (..., K_P, R, K_I)
         amplitude = norm / samples**0.5
@@ -216,7 +217,7 @@ class SpectrumView(NamedTuple):
             # is skipped if X needs a gradient, since a perturbed X is not unitary.
             user = user._replace(beams=ms_beams @ ms_sensing, sensing=None)
         surface = measurement.arrays.irs
-        start = measurement.options.station_start
+        start = measurement.options.station_start  # the guess of H_bs, with a row for each user
         return SpectrumView(
             y=y,
             settings=settings_of(settings, surface.size),
@@ -229,7 +230,7 @@ class SpectrumView(NamedTuple):
             channel_scale=channel_scale,
             timing=None if measurement.times is None else _timing(measurement, settings),
             known_station=known,
-            # All users of a station hold the same start, so the first user's is taken.
+            # All users of a station hold the same guess, so the first user's is taken.
             station_start=trees.each(lambda field: measurement.grouped(field)[:, :1, None], start),
             beams_factor=measurement.beams_factor,
         )
@@ -250,8 +251,8 @@ def _under_schedule(measurement: Measurement) -> SpectrumView:
         rough = Links(station, user.mT)
         Theta = measurement.grouped(kron.normalised(measurement.Theta, 2)[0]).unsqueeze(2)
         channels = rough.under(Theta).flatten(0, 1)  # H_bs·Θ_k·H_ms for each setting k
-        # Under a schedule `measurement.X` is the identity and there is no combiner, so the channels
-        # are the Y of a measurement without a schedule.
+        # The schedule holds the pilots and the combiners. `measurement.X` is then the identity and
+        # `measurement.combiner` is None, so without the schedule the channels themselves are Y.
         unscheduled = replace(
             measurement, Y=channels, schedule=None, noise_var=noise_bound(measurement)
         )
@@ -269,9 +270,14 @@ def _under_schedule(measurement: Measurement) -> SpectrumView:
     # In the eigenbeams, the pilots X are (..., K, E_ms, K_P) and the combiners W (..., K, R, E_bs).
     X = ms.beams.conj().unsqueeze(3) @ schedule.X
     W = schedule.W @ bs.beams.mH.unsqueeze(3)
-    # The start's field `outputs` is the rough H_bs (..., B, L). Its other three fields describe the
-    # main directions, which only non-diagonal settings need, and are left empty.
-    station_start = StationStart(station[..., :0], station[..., :0], station, station[..., :0])
+    # The layers start from the rough H_bs. The other three fields describe its main directions,
+    # which only non-diagonal settings need, and are left empty.
+    station_start = StationStart(
+        coordinates=station[..., :0],
+        wave=station[..., :0],
+        outputs=station,
+        likely_waves=station[..., :0],
+    )
     return view._replace(
         settings=settings_of(settings, measurement.arrays.irs.size),
         noise_var=_scaled_noise_var(measurement, amplitude, Y),
