@@ -107,7 +107,8 @@ class ConvNetwork(Network[ConvView, Tensor]):
         gammas = [scaled_noise_var.new_ones(len(y), factor.shape[-1]) for factor in problem.factors]
         posterior = Posterior(problem, gammas, scaled_noise_var)
         shape = (*measurement.Y.shape[:2], *ms.shape, *bs.shape, *irs.shape)
-        # The posterior mean is in Tucker form, with the core `z` and the matrices `gains`.
+        # The posterior mean is the tensor `z` with each axis multiplied by its matrix in `gains`.
+        # `cascade_factored` computes that product, in the layout of a cascaded channel.
         linear = link.cascade_factored(posterior.z, posterior.gains).reshape(shape)
         transformed = torch.fft.fftn(linear, dim=tuple(range(1, len(shape))), norm="ortho")
         image = transformed.reshape(len(y), -1, irs.size // irs.shape[-1], irs.shape[-1])

@@ -93,6 +93,7 @@ class GatedBlend(ChannelEstimator):
             # used alone.
             heavier_fit = blend.argmax(1)  # 0 for the paths, and 1 for the spectra
             # In the observations where the spectra are heavier, their motion replaces the paths'.
+            # `take` selects those observations from each tensor, and `put` overwrites them.
             spectra_rows = heavier_fit.nonzero().flatten()
             spectra_motion = trees.take(spectra._motion, spectra_rows)
             motion = trees.put(motion, spectra_rows, spectra_motion)

@@ -73,10 +73,10 @@ class GridEstimator(Network[GridView, GridState]):
         self.layers = solver.layers
         self.grid = grid
         # `takes_band` is True if all subcarriers are fitted together, with a grid of delays as the
-        # fourth factor. That is done for layers built with axes=4, and for the M-step γ ← γ·q/s
-        # ("fixed-point") if nothing is learned, the estimate is the posterior mean, and no list of
-        # pruning thresholds fixes the number of axes. The paper's M-steps would lose the weaker
-        # paths, since delays and angles are not separable. They fit each subcarrier alone.
+        # fourth factor. That is done for layers built with axes=4, and for the "fixed-point" M-step
+        # if nothing is learned, the estimate is the posterior mean, and no list of pruning
+        # thresholds fixes the number of axes. The paper's M-steps would lose the weaker paths,
+        # since delays and angles are not separable. They fit each subcarrier alone.
         layers: Any = solver.layers
         has_four_axes = all(layer.axes == 4 for layer in layers)
         is_plain_fixed_point = solver.readout == "mean" and all(
@@ -151,7 +151,8 @@ def _predicted_nmse(output: KroSBLOutput, bases: Bases, measurement: Measurement
     `_unobserved_share`.
     """
     posterior = output._posterior
-    # The posterior mean of g has the core `z` and the matrices `gains`. So the channel has the
+    # The posterior mean of g has the core `z` and the matrices `gains`. An axis's gain is
+    # diag(γ)·Φᴴ·U, where U holds the eigenvectors of Φ·diag(γ)·Φᴴ. The channel then has the
     # matrices A·gain, and `grams` holds (A·gain)ᴴ·(A·gain) for each axis.
     grams = [basis.gram(gain) for basis, gain in zip(bases, posterior.gains, strict=True)]
     # The trace of the channel's prior covariance is the product over the axes of ‖a‖²·Σγ, where a
@@ -159,8 +160,9 @@ def _predicted_nmse(output: KroSBLOutput, bases: Bases, measurement: Measurement
     prior_trace = math.prod(
         A.column_energy * gamma.sum(1) for A, gamma in zip(bases, posterior.gammas, strict=True)
     )
-    # Each eigenvector of y's covariance lowers that trace by one entry of `explained`. `W`, in the
-    # shape of y, holds the inverse eigenvalues.
+    # The posterior covariance is the prior's minus P·diag(W)·Pᴴ, where P = ⊗(A·gain), and `W` holds
+    # the inverse eigenvalues of y's covariance, in the shape of y. That term's trace is the sum of
+    # `explained`.
     explained = posterior.W * kron.outer([gram.diagonal(dim1=1, dim2=2).real for gram in grams])
     error = (prior_trace - explained.flatten(1).sum(1)).clamp_min(0)
     mean_energy = _inner_product(posterior.z, grams, posterior.z)

@@ -77,8 +77,9 @@ class ChannelEstimator(nn.Module):
     def restricted_to_heaviest_network(
         self, estimate: ChannelEstimate
     ) -> "ChannelEstimator | None":
-        """If this method blends several candidates, return a method that runs only the network with
-        the largest weight in `estimate`. Otherwise return None. The diagnosis refits with it.
+        """Return a method that runs only the network with the largest weight in `estimate`.
+
+        The diagnosis refits with that method. The result is None unless this method is a blend.
         """
         return None
 
@@ -96,7 +97,7 @@ class ChannelEstimator(nn.Module):
         from krosbl_torch.estimation.call import estimate_channel
         from krosbl_torch.estimation.methods import find_method
 
-        # This wraps `self.estimate`, with `depths` bound, in the pipeline's record of a method.
+        # `method` is the pipeline's wrapper of `self.estimate`, with the argument `depths` bound.
         method = find_method(self).bind().at_depths(depths)
         options: Any = {"diagnose": False, **link, "method": method}
         return estimate_channel(*given, **options)
@@ -106,7 +107,7 @@ class TwoLinks(NamedTuple):
     """The two links in the caller's units.
 
     The leading axes "..." are those of the layers' state, such as (stations, users of a station,
-    subcarriers). A station's users share H_bs, so its users' axis has size 1.
+    subcarriers). A station's users share H_bs, so the users' axis of `station` has size 1.
     """
 
     station: Tensor  # (..., B, L): H_bs

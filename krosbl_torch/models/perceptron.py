@@ -29,7 +29,6 @@ class Perceptron(nn.Module):
 
     def forward(self, value: Tensor, features: Tensor) -> Tensor:
         """Return `value` (..., *outputs) plus the correction for features (..., features)."""
-        # `placed` gives each weight the device and the dtype of the features.
         first, second, biases, last = (
             placed(weight, features) for weight in (self.first, self.second, self.biases, self.last)
         )

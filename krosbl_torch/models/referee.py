@@ -4,17 +4,17 @@ The method `auto` runs several estimators, its *candidates*, on an observation. 
 *fit*, and their weighted sum is the *blend*. A candidate may be run under two *hypotheses*: without
 and with a direct path. The referee also predicts the *gain* of each further fit, which is the fall
 in the blend's NMSE in dB, so that `auto` can decide what to run next. In options and checkpoints
-the referee is called the "judge".
+the referee is called the "judge". Its outputs for the fits made so far are its *verdict*.
 
 Each fit is described by its own statistics, by its residual, and by its distances from the other
 fits. `estimation/features.py` computes these inputs. They are ratios and flags, so the scale of the
 data does not matter. Every fit passes through the same layers, and fits exchange information only
 through averages, so their order does not matter and their number may vary.
 
-There are n observations, with up to C fits each. In the names of this file, "link" means the whole
-uplink of one observation. The referee is an ensemble of `members` networks, whose hidden layers
-have `width` units. The constant factors on inputs and outputs are empirical, and only set their
-scale. The trained weights depend on them.
+There are n observations, with up to C fits each. In the names of this file, "link" means one whole
+observation, and "state" means the summary from which the gains are predicted. The referee is an
+ensemble of `members` networks, whose hidden layers have `width` units. The constant factors on
+inputs and outputs are empirical, and only set their scale. The trained weights depend on them.
 """
 
 import math
@@ -86,8 +86,8 @@ _STATE_FEATURES = LINK_FEATURES + FIT_FEATURES + len(Kind) * (MODEL_FEATURES + 4
 class Inputs(NamedTuple):
     """The referee's inputs for n observations with C fits each. `log_` is a natural logarithm.
 
-    All energies and distances are at the scale where Y has unit energy, once any part that a direct
-    path could produce has been removed from Y.
+    Any part that a direct path could produce is removed from Y and from its predictions, and Y is
+    then scaled to unit energy. A channel that produces a Y of that size has about unit energy.
     """
 
     link: Tensor  # (n, LINK_FEATURES)
@@ -101,9 +101,7 @@ class Inputs(NamedTuple):
     log_residual: Tensor  # (n, C): its residual's energy
     log_energy: Tensor  # (n, C): its channel's energy
     log_distance: Tensor  # (n, C, C): the squared distance between two fits' channels
-    log_prediction_distance: (
-        Tensor  # (n, C, C): the squared distance between their predictions of Y
-    )
+    log_prediction_distance: Tensor  # (n, C, C): the squared distance between their predicted Y
 
 
 class Verdict(NamedTuple):
@@ -180,8 +178,8 @@ class Referee(nn.Module):
 
     def forward(self, inputs: Inputs) -> Verdict:
         """Return the fits' weights and the blend's forecast, with the other fields of `Verdict`."""
-        link, fits = self._embedded(self.limited(inputs))
-        present = inputs.present.to(link)
+        observation, fits = self._embedded(self.limited(inputs))
+        present = inputs.present.to(observation)
 
         # The logarithm of each fit's own forecast is corrected by a learned slope and offset. The
         # fit's share is proportional to the inverse of the corrected NMSE, times e^(3·score).
@@ -197,7 +195,7 @@ class Referee(nn.Module):
         fixed_shares = shares.detach()
         mean_by_share = (fixed_shares.unsqueeze(-1) * fits).sum(-2)
         mean_of_fits = (present.unsqueeze(-1) * fits).sum(-2) / present.sum(-1, True).clamp_min(1)
-        summary = torch.cat([link, mean_by_share, mean_of_fits], -1)
+        summary = torch.cat([observation, mean_by_share, mean_of_fits], -1)
         correction, direct, low_snr = self._averaged(self.for_link(summary)).unbind(-1)
         # The sigmoid is about exp(·) for a small NMSE, and keeps the forecast below 1.
         forecast = ((fixed_shares * log_nmse).sum(-1) + 2 * correction).sigmoid()
@@ -245,15 +243,15 @@ class Referee(nn.Module):
         surface, radio = inputs.surface.split([SURFACE_FEATURES, RADIO_FEATURES], 1)
         further = self.for_surfaces(surface, fit_inputs), self.for_radios(radio, fit_inputs)
         # The surface's terms and the radio's are added, for the observation and for the fits.
-        link_term, fit_terms = map(sum, zip(*further, strict=True))
-        link = self.of_link(inputs.link[None]) + link_term
-        fits = self.of_fit(fit_inputs[None]) + self.of_model(by_kind[None]) + link.unsqueeze(2)
-        fits = fits + fit_terms
+        observation_term, fit_terms = map(sum, zip(*further, strict=True))
+        observation = self.of_link(inputs.link[None]) + observation_term
+        fits = self.of_fit(fit_inputs[None]) + self.of_model(by_kind[None])
+        fits = fits + observation.unsqueeze(2) + fit_terms
         fits = self.combined(silu(fits))
         pairs = _pair_features(inputs)
         for exchange in self.rounds:
             fits = exchange(fits, pairs, inputs.present)
-        return link, fits
+        return observation, fits
 
     def _averaged(self, outputs: Tensor) -> Tensor:
         """Average outputs (members, …) over the members. In training, keep that axis."""
@@ -275,10 +273,10 @@ def _simplified(shares: Tensor, log_nmse: Tensor, inputs: Inputs) -> Tensor:
     log_distance = (is_best.unsqueeze(2) * inputs.log_distance).sum(1)  # (n, C): to the best fit
     # Callers read the directions from an accurate fit of paths, so the blend should hold only one
     # such fit. If the best fit is accurate, fits of paths are therefore merged more readily: the
-    # distance of each is multiplied by min(2·its share, 1).
+    # squared distance of each is multiplied by min(4·share², 1).
     has_paths = torch.isin(inputs.kind, constant(PATH_KINDS, inputs.kind))
     merges_readily = has_paths & (log_best_nmse < math.log(_ACCURATE_NMSE))
-    log_factor = (4 * shares.square()).clamp_max(1).log()  # squared, as the distances are
+    log_factor = (4 * shares.square()).clamp_max(1).log()
     log_distance = log_distance + log_factor.where(merges_readily, 0)
     is_close = log_distance < log_best_error + math.log(_MERGE_DISTANCE)
     shares = shares * ~is_close + is_best * (shares * is_close).sum(1, keepdim=True)
@@ -441,12 +439,12 @@ def _pair_features(inputs: Inputs) -> Tensor:
 
     # All five are logarithms. So energy + forecast is the logarithm of a fit's squared error.
     forecast, residual, energy = inputs.log_forecast, inputs.log_residual, inputs.log_energy
-    distance, pilot_distance = inputs.log_distance, inputs.log_prediction_distance
+    distance, prediction_distance = inputs.log_distance, inputs.log_prediction_distance
     logarithms = [
         (distance - torch.logaddexp(of_i(energy), of_j(energy))) / 2 + 2,
         distance - of_i(energy + forecast),
         distance - of_j(energy + forecast),
-        pilot_distance - of_i(residual),
+        prediction_distance - of_i(residual),
         of_i(forecast) - of_j(forecast),
         2 * (of_i(residual) - of_j(residual)),
         2 * (of_i(energy) - of_j(energy)),
@@ -454,9 +452,9 @@ def _pair_features(inputs: Inputs) -> Tensor:
     # This is the decrease in residual energy from fit i to fit j, over the squared distance between
     # their predictions of Y. It is 1 if j's residual is orthogonal to the difference of those
     # predictions, and −1 if i's residual is.
-    explained = (of_i(residual).exp() - of_j(residual).exp()) / pilot_distance.exp()
+    explained = (of_i(residual).exp() - of_j(residual).exp()) / prediction_distance.exp()
     features = [
-        *((each / 2).asinh() for each in logarithms),
+        *((logarithm / 2).asinh() for logarithm in logarithms),
         explained.clamp(-20, 20).asinh(),
         of_i(inputs.kind) == of_j(inputs.kind),
         of_i(inputs.direct) == of_j(inputs.direct),

@@ -1,12 +1,11 @@
 """Building a network from a name or a checkpoint, and saving a network as a checkpoint.
 
-Throughout, `own` is a part that the library's user wrote: a whole network, or a *rule*, which is
-the M-step of a network's layers. A checkpoint holds no code, so the user supplies that part again
-when loading.
+Throughout, `own` is a part that the caller wrote: a whole network, or a *rule*, which is the M-step
+of a network's layers. A checkpoint holds no code, so the caller supplies that part when loading.
 
 A checkpoint's `header` is a dictionary. Its "kind" is a key of `KINDS`, its "network" holds the
-keyword arguments of that class, and its "options" those of the user's part. The string `OWN` takes
-the place of the kind or of the rule if that is the user's. *Shipped* models come with the package.
+keyword arguments of that class, and its "options" those of the caller's part. The string `OWN`
+replaces the kind or the rule if that is the caller's. *Shipped* models come with the package.
 """
 
 import copy
@@ -63,7 +62,7 @@ KINDS: dict[str, type[nn.Module]] = {
 def build_network(
     header: Mapping[str, Any], own: Any = None, kinds: Mapping[str, type[nn.Module]] = KINDS
 ) -> nn.Module:
-    """Build the untrained network of a `header`, with the user's part where it has one."""
+    """Build the untrained network of a `header`, with the caller's part where it has one."""
     kind = header["kind"]
     arguments = dict(header["network"])
     require_choice("kind of model", kind, [*kinds, OWN])
@@ -82,7 +81,7 @@ def build_network(
 
 
 def has_own(header: Mapping[str, Any]) -> bool:
-    """Whether the network of a `header`, or its rule, is the user's own."""
+    """Whether the network of a `header`, or its rule, is the caller's own."""
     return OWN in (header["kind"], header.get("network", {}).get("rule"))
 
 
@@ -130,7 +129,7 @@ def save_model(network: nn.Module, path: str | Path) -> None:
     arguments = {} if kind == OWN else dict(network.arguments)  # type: ignore[arg-type]
     if isinstance(network, GridNetwork) and kind != OWN:
         arguments["grid"] = network.grid
-    # A built-in rule is a name, and the default is None. Any other rule is the user's code.
+    # A built-in rule is a name, and the default is None. Any other rule is the caller's code.
     if not isinstance(arguments.get("rule") or "", str):
         require(callable(arguments["rule"]), "layers with a list of rules cannot be saved")
         arguments["rule"] = OWN
@@ -171,8 +170,9 @@ def _is_finite(network: nn.Module) -> bool:
 
 
 def is_own(part: Any) -> bool:
-    """Return whether `part` is the user's code: a callable, or "module:attribute" if no file has
-    that name.
+    """Return whether `part` is the caller's own code.
+
+    That is a callable, or a string "module:attribute" if no file has that name.
     """
     if isinstance(part, str):
         return bool(_IMPORT.fullmatch(part)) and not Path(part).exists()
@@ -180,7 +180,7 @@ def is_own(part: Any) -> bool:
 
 
 def configured(own: Any, options: Mapping[str, Any]) -> Callable[..., Any]:
-    """Return the user's part with its `options` applied, importing it first if it is a name.
+    """Return the caller's part with its `options` applied, importing it first if it is a name.
 
     A class is instantiated with the options. For a function, they are bound as keyword arguments.
     """

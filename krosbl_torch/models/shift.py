@@ -14,7 +14,8 @@ The user's link has E_ms of them, and the station's E_bs. The leading axes "..."
 
 `Settings` applies the Θ_k to links (..., E, L). `channel(station, user)` is H_bs·Θ_k·H_ms as
 (..., E_ms, E_bs, K). `rows(other_link, side)` is the sensing matrix (..., E, K, L) of the link on
-that `side`, given the other link's E beams.
+that `side`, given the other link's E beams. `diagonals()` drops the entries off the diagonals, and
+`mixed(w)` returns the setting Σ_k w_k·Θ_k.
 """
 
 import math
@@ -73,9 +74,9 @@ def shift_search(
 
     # The settings' diagonals give the same part of y under any shift, so that part is subtracted.
     # In the strongest beam of each link, the remainder is correlated with each shift's prediction.
-    residual = (y - settings.diagonals().channel(station, user))[..., 0, :1, :]
+    residual = (y - settings.diagonals().channel(station, user))[..., 0, :1, :]  # (..., 1, K)
     # That correlation is Re[(station ∘ a)·(Σ_k conj(residual_k)·Θ_k)·(user ∘ conj(a))ᵀ], where ∘ is
-    # the elementwise product. `mixed` computes the sum over k, once for all N shifts.
+    # the elementwise product. The sum over k is computed once for all N shifts.
     summed_settings = settings.mixed(residual.conj())
     reflected = summed_settings.rows(waves * station[..., :1, :], USER).squeeze(-2)  # (..., N, L)
     scores = pooled((reflected * waves.conj() * user[..., :1, :]).sum(-1).real)

@@ -136,8 +136,8 @@ class Site(nn.Module):
     def station(self, like: Tensor) -> PathList:
         """Return the station's paths, in the precision and on the device of `like`."""
         # The buffers are in the order of `shapes` above, so the first three describe the paths.
-        # Each gets the path layers' leading axes (stations, users, hypotheses, subcarriers), with
-        # size 1 so that it broadcasts.
+        # Each gets the path layers' four leading axes, with size 1 so that it broadcasts: stations,
+        # users, competing lists of paths, and subcarriers.
         values = (tensor.to(like.real) for tensor in self.buffers())
         coordinates, gains, gamma, *_ = (tensor[None, None, None, None] for tensor in values)
         return PathList(coordinates, torch.view_as_complex(gains), gamma)
