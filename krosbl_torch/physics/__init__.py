@@ -42,6 +42,7 @@ Terms:
   setting out.
 - Drift is an unknown phase or gain by which the radio multiplies the Y of each setting.
 - A lattice is a uniform linear or planar array. A surface may consist of several separate panels.
+  `array.panels` lists them as arrays, and holds only the array itself if it is in one piece.
 - A path is one plane wave. A forecast is a predicted NMSE.
 - "The caller" is the user of the library, and "the paper" is He and Joseph, ICASSP 2023.
 - A constant that is called empirical is a tuned value, with no derivation.
@@ -58,6 +59,8 @@ Helpers from `core` that most files use:
 - `devices.eye(size, like)` is an identity matrix, and `constant(numbers, like)` a cached tensor.
 - `as_tensor(name, value, device)` converts a caller's array to a tensor on `device`. It returns a
   tensor unchanged. `name` is for error messages.
+- `working_dtype(x, is_complex)` is the dtype to compute in. It has single precision if x has single
+  or half precision, and otherwise double.
 - `trees.each(f, tree)` applies f to each tensor in a nested tuple, and leaves None as it is.
   `trees.take(tree, rows)` selects observations from each tensor.
 - `require(condition, message)` and the functions `require_…` raise `KroSBLError` if a check fails.

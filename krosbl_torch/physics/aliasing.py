@@ -9,7 +9,7 @@ channel is another channel whose Y differs only by such phases.
 
 An array has Q elements along D dimensions, and `array.indices` (Q, D) are their places in units of
 its spacing. A direction is given by its phase steps, which are the phases between neighbours.
-K counts the rows of a sensing matrix, and N the points of a grid of directions.
+A sensing matrix has K rows, and a grid of directions has N points.
 """
 
 import math
@@ -62,20 +62,15 @@ def aliasing(measurement: Measurement, snr: Tensor | None = None) -> Tensor:
 
     def of_array(array: Array, sensing: Tensor, snr: Tensor) -> Tensor:
         """Return the NMSE (n,) at one array, for its sensing matrix and a path's SNR (n,)."""
-        # Antennas whose sensing matrix has full column rank have no aliases. Directions that are
-        # sensed only weakly are already counted in the estimate's forecast.
-        if (
-            array is measurement.arrays.bs
-            and measurement.combiner is None
-            and measurement.schedule is None
-        ):
+        # Antennas whose sensing matrix is the identity, or has full column rank, have no aliases.
+        # Directions that are sensed only weakly are already counted in the estimate's forecast.
+        has_no_combiner = measurement.combiner is None and measurement.schedule is None
+        if array is measurement.arrays.bs and has_no_combiner:
             return 0 * snr
-        is_antennas = array is not measurement.arrays.irs
-        if (
-            is_antennas
-            and (torch.linalg.matrix_rank(sensing, rtol=_RANK_TOLERANCE) == array.size).all()
-        ):
-            return 0 * snr
+        if array is not measurement.arrays.irs:
+            rank = torch.linalg.matrix_rank(sensing, rtol=_RANK_TOLERANCE)
+            if (rank == array.size).all():
+                return 0 * snr
         if len(array.panels) > 1:
             by_panel = sensing.split([panel.size for panel in array.panels], 2)
             errors = torch.stack([*map(partial(of_panel, snr=snr), array.panels, by_panel)])
@@ -193,9 +188,9 @@ def twin_error(Theta: Tensor, h: Tensor, mirrors: Tensor, conjugate: bool) -> Te
     steering vector.
 
     The shift always counts, since a carrier frequency offset can supply its phases. The other three
-    are called mirrors. They count only where `mirrors` (n,) is True, which says that each setting
-    has an unknown phase of its own. The plain conjugation counts only if `conjugate` is True. It is
-    False for a Y without phases, where a warning reports the conjugate twin instead.
+    are called mirrors. They count only where `mirrors` (n,) is True, which says that the signal has
+    rank one and that each setting has an unknown phase of its own. The plain conjugation also needs
+    `conjugate`, which is False for a Y without phases: a warning reports that twin instead.
     """
     # One linear phase across the elements stands for all shifts of the directions.
     ramp = phasor(2 * math.pi * GOLDEN * torch.ones_like(h[0].real).cumsum(0))

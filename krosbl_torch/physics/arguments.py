@@ -134,7 +134,7 @@ def checked_measurement(
         _require_layout(name, tensor, axes, Y.device)
     require_finite("X", X, len(X_axes))
     require_finite("Theta", Theta, len(Theta_axes))
-    K_I, B, K_P = Y.shape[-3:]  # With a combiner this B is really R, and is corrected below.
+    K_I, R_of_Y, K_P = Y.shape[-3:]
     M, K_P_of_X = X.shape[-2:]
     L, K_I_of_Theta = Theta.shape[-len(Theta_axes)], Theta.shape[-1]
     Y_has = f"but Y (..., {', '.join(Y_axes)}) has"
@@ -179,17 +179,18 @@ def checked_measurement(
         frequencies = check_frequencies(frequencies, Y.device)
         F = len(frequencies)
         require(Y.shape[-4] == F, f"frequencies has F = {F}, {Y_has} {Y.shape[-4]}")
+
+    # From here on, `combiner` is a fixed combiner or None. `combiners` has one for each setting.
+    B = R_of_Y  # This holds without a combiner.
     combiners = None
     if combiner_as is not None:
-        combiners = arguments["combiner"][0]
+        combiners, _ = arguments["combiner"]
         combiner = None
         require_finite("combiner", combiners, 3)
-        R_of_Y = Y.shape[-2]
         R, B = combiners.shape[-2:]
         require(R_of_Y == R, f"combiner (..., K_I, R, B) has R = {R}, {Y_has} {R_of_Y}")
     if combiner is not None:
         combiner = _check_combiner(combiner, Y.device)
-        R_of_Y = Y.shape[-2]
         R, B = combiner.shape
         require(R_of_Y == R, f"combiner (R, B) has R = {R}, {Y_has} {R_of_Y}")
         # Make the combiner's rows orthonormal. Y is transformed to match, so its noise is white.
@@ -287,6 +288,7 @@ def _with_schedule(measurement: Measurement, X: Tensor | None, W: Tensor | None)
     if X is None and W is None:
         return measurement
 
+    # The schedule records which of X and W vary, by the names of the caller's arguments.
     given = zip(PER_SETTING_ARGUMENTS, (X, W), strict=True)
     arguments = tuple(name for name, matrices in given if matrices is not None)
     K = measurement.Y.shape[2]
@@ -496,9 +498,9 @@ def _check_times(given: Tensor, K_I: int, device: torch.device) -> Tensor:
         # The rounding error must be below a tenth of the times' standard deviation, or below 1 if
         # all times are equal.
         rounding = torch.finfo(given.dtype).eps * times.abs().amax(-1)
-        span = times.std(-1, False)
+        deviation = times.std(-1, unbiased=False)
         require(
-            (rounding < (span / 10).where(span > 0, 1)).all(),
+            (rounding < (deviation / 10).where(deviation > 0, 1)).all(),
             f"times this large are rounded too coarsely in {given.dtype}: keep them in double "
             "precision, or count them from the first setting",
         )
@@ -529,6 +531,7 @@ def _check_y_values(Y: Tensor, weights: Tensor | None, y_as: str | None, axes: i
         Y = Y.to(working_dtype(Y, Y.is_complex()))
         Y = 10 ** (Y / 20) if y_as == "db" else Y
     if weights is not None and not weights.all():
+        # The mask is (..., [1 for F,] K_I, 1, 1), to broadcast against Y.
         is_used = weights.view(*weights.shape[:-1], *[1] * (axes - 3), weights.shape[-1], 1, 1) > 0
         Y = Y.where(is_used, Y.new_zeros(()))
     if not Y.detach().sum().isfinite() and len(bad_indices := (~Y.isfinite()).nonzero()):

@@ -21,7 +21,7 @@ from krosbl_torch.physics.measurement import Measurement
 _MIN_SETTINGS = 512
 # At least this many settings are kept for each row of Theta. About three quarters or more of the
 # kept dimensions then hold only noise.
-_MIN_SETTINGS_PER_ELEMENT = 4
+_MIN_SETTINGS_PER_ROW = 4
 
 
 def averaged(measurement: Measurement) -> tuple[Measurement, float]:
@@ -36,7 +36,7 @@ def averaged(measurement: Measurement) -> tuple[Measurement, float]:
     through any of its tensors (`inputs`), since the combinations depend on Theta.
     """
     theta_rows, K = measurement.Theta.shape[1:]
-    new_K = max(_MIN_SETTINGS, _MIN_SETTINGS_PER_ELEMENT * theta_rows)
+    new_K = max(_MIN_SETTINGS, _MIN_SETTINGS_PER_ROW * theta_rows)
     only_theta_varies = measurement.times is None and measurement.schedule is None
     if new_K >= K or not only_theta_varies or is_differentiated(measurement.inputs):
         return measurement, 1.0

@@ -83,7 +83,8 @@ class Basis:
         # For a grid that is small beside the array, forming AᴴA (N, N) is cheaper than forming
         # A·left (Q, R). The factor 8 is empirical.
         if self.size**2 <= 8 * self.array.size:
-            A = written_out([self], left)[0][0]  # this basis as a dense matrix (Q, N)
+            (dense,) = written_out([self], left)
+            A = dense[0]  # (Q, N), without the batch axis
             return left.mH @ ((A.mH @ A) @ (left if right is None else right))
         in_elements = self @ left
         return in_elements.mH @ (in_elements if right is None else self @ right)

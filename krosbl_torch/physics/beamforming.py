@@ -75,9 +75,9 @@ def most_informative(G: Tensor, starts: Tensor, bits: int | None, spread: Tensor
     it measures. G is then updated as if that setting had been sent. With `bits`, the phases are
     multiples of 2π/2^bits.
 
-    The search for each setting is a power iteration, which begins at its row of the random phases
-    `starts` (count, L). `spread` (n,), from 0 to 1, times that start is added to the result. This
-    widens the beam, so that it measures weaker paths too.
+    The search for each setting is a power iteration. It begins at s = exp(j·phases), for that
+    setting's row of the random phases `starts` (count, L). Its result θ is replaced by the phases
+    of θ + spread·s. So `spread` (n,), from 0 to 1, widens the beam to measure weaker paths too.
     """
     levels = levels_of(bits)
     chosen = []
@@ -114,7 +114,7 @@ def _with_derivative(C: Tensor, d: Tensor, theta: Tensor) -> Tensor:
     The step's value is subtracted again.
     """
     # (n, rows, 1 + L): what the direct path and each element contribute to d + Cθ, at unit scale.
-    contributions = kron.normalised(torch.cat([d.unsqueeze(2), C * theta.unsqueeze(1)], 2), 2)[0]
+    contributions, _ = kron.normalised(torch.cat([d.unsqueeze(2), C * theta.unsqueeze(1)], 2), 2)
     gram = contributions.mH @ contributions
     # (n, L): each element's contribution, correlated with the sum of all. The imaginary part is
     # half the power's gradient in the phases.
@@ -171,7 +171,7 @@ def _best_of_starts(C: Tensor, d: Tensor, levels: Levels) -> Tensor:
         theta = _switch_elements(C, d, _ascend(C, d, theta, levels), levels)
     best = kron.abs2(d + C @ theta).sum(1).argmax(1)
     theta = kron.widen(theta[torch.arange(len(C)), :, best])
-    if isinstance(levels, Tensor):
+    if isinstance(levels, Tensor):  # A rotation would take θ off the listed values.
         return theta
     # With no direct path a common phase is free: take the one that leaves the first element at 1.
     return quantise(torch.where(d.any(1), theta, theta * theta[:, :1].conj()), levels)

@@ -1,8 +1,7 @@
 """Converting the codes in which settings are logged to reflection coefficients.
 
 A controller's log often holds bits, state numbers or phases in place of the complex coefficient θ
-of each element. A state is one of the S values to which an element can be set. Theta (n, L, K_I)
-has n batch members, L elements and K_I settings.
+of each element. A state is one of the S values to which an element can be set.
 """
 
 import math

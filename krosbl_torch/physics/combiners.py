@@ -44,8 +44,10 @@ def check_noise_cov(noise_cov: Any, B: int, device: torch.device) -> Tensor:
     eps = torch.finfo(given.dtype if is_floating else torch.float64).eps
     eigenvalues = torch.linalg.eigvalsh(matrix.detach())
     smallest, largest = float(eigenvalues[0]), float(eigenvalues[-1])
+    # This is the relative rounding error of the caller's matrix or of `eigvalsh`, if larger.
+    rounding = max(eps, B * torch.finfo(eigenvalues.dtype).eps)
     require(
-        smallest > max(eps, B * torch.finfo(eigenvalues.dtype).eps) * largest and largest > 0,
+        smallest > rounding * largest and largest > 0,
         f"noise_cov must be positive definite to within its precision, but its eigenvalues run "
         f"from {smallest:.3g} to {largest:.3g}: add the receiver's own noise to its diagonal. "
         f"A sample covariance needs more than B = {B} samples",

@@ -37,6 +37,7 @@ def despread(measurement: Measurement) -> Measurement:
     # lacks. A squared singular value below `NEGLIGIBLE_POWER` (1e-10) counts as zero.
     lacking = Vh[:, :M].mH * (singular_values.square() < NEGLIGIBLE_POWER).unsqueeze(1)
     inside = torch.linalg.qr(unit_X.mH @ U + lacking).Q
+    # The null vectors are already orthogonal to `inside`. Projecting again gives them a gradient.
     null_vectors = Vh[:, M:].mH
     outside = torch.linalg.qr(null_vectors - inside @ (inside.mH @ null_vectors)).Q
     dtype = working_dtype(measurement.Y, is_complex=True)

@@ -1,8 +1,9 @@
 """Arrays that are no uniform lattice: elements at any positions, and surfaces of several panels.
 
 An array has Q elements in D dimensions, and all lengths are in wavelengths. Both classes extend
-`Array`, the lattice with `shape` (D,) elements at the pitch `spacing`. A direction is given by its
-D direction cosines, or by its phase steps 2π·pitch·cosine between neighbours on the lattice.
+`Array`, the lattice with `shape` (D,) elements at the pitch `spacing`, which `spacings` lists for
+each dimension. A direction is given by its D direction cosines, or by its phase steps
+2π·pitch·cosine between neighbours on the lattice.
 """
 
 import math
@@ -254,5 +255,6 @@ def _spanning_axis(values: np.ndarray, finest_pitch: float) -> tuple[int, float,
     on_lattice = np.abs(values - pitch * (values / pitch).round()).max() < _POSITION_TOLERANCE
     if on_lattice and pitch > finest_pitch - _POSITION_TOLERANCE:
         return steps + 1, pitch, True
-    # The lattice spans half a wavelength more than the coordinates do.
-    return math.ceil((extent + END_PITCH) / finest_pitch), finest_pitch, False
+    # The aperture exceeds the extent by half a wavelength, as for an array of that spacing.
+    aperture = extent + END_PITCH
+    return math.ceil(aperture / finest_pitch), finest_pitch, False

@@ -1,11 +1,7 @@
 """The uplink Y_k = H_bs diag(θ_k) H_ms X + noise, its cascaded channel, and simulated true values.
 
-H_ms (L, M) is the link from the user's M antennas to the surface's L elements. H_bs (B, L) is the
-link from there to the station's B antennas. θ_k is column k of the settings Theta (L, K_I), and X
-(M, K_P) holds the K_P pilot symbols.
-
 The cascaded channel (M·B, L) is the Khatri-Rao product H_msᵀ ⊙ H_bs, whose entry [m·B + b, l] is
-H_bs[b, l]·H_ms[l, m]. n is the batch, and F counts the subcarriers.
+H_bs[b, l]·H_ms[l, m].
 """
 
 from collections.abc import Sequence
@@ -45,7 +41,8 @@ class Simulation(Extras, _Simulation):  # type: ignore[misc]
     combiner: Tensor | None  # (R, B), or (K_I, R, B) with one for each setting
     times: Tensor | None  # (K_I,): for a moving user, each setting's frame, counted from 0
     links: "Links"  # the true H_bs (n, [F,] B, L) and H_ms (n, [F,] L, M), at the latest time
-    # The keyword arguments of `estimate_channel` that describe the arrays, wiring and schedule.
+    # The keyword arguments of `estimate_channel` that describe the arrays, the wiring, any schedule
+    # and a known H_bs. Examples are `irs_shape`, `theta_as` and `x_as`.
     surface: dict[str, Any]
     _walk: tuple[Tensor, Tensor]  # with times: H_bs (n, B, L) and H_ms (n, frames, L, M)
 

@@ -5,10 +5,8 @@ is
 
     Y[f, k] = W_k · (H_direct + H_bs Θ_k H_ms) · X_k + noise
 
-on subcarrier f under setting k. A setting is one configuration Θ_k of the surface (IRS). H_ms
-(L, M) is the link from the user (MS) to the surface, and H_bs (B, L) the link from the surface to
-the station (BS). H_direct (B, M) is the direct path, which bypasses the surface. All settings have
-the same combiner W (R, B) and the same pilots X (M, K_P), unless there is a `Schedule`.
+on subcarrier f under setting k. All settings have the same combiner W (R, B) and the same pilots
+X (M, K_P), unless there is a `Schedule`.
 
 Θ_k is block-diagonal, with blocks of G elements. On an ordinary surface G = 1, and Y is linear in
 the cascaded channel H_msᵀ ⊙ H_bs (M·B, L). With G > 1, the two links are needed to describe the
@@ -19,7 +17,8 @@ There are two kinds of group. `group_size` counts the G elements of a block. `gr
 
 A `Schedule` has methods for one subcarrier. `received` takes each setting's channel (B, M) to
 W_k·channel·X_k, and `adjoint` is its adjoint. `size` is K·R·K_P, and `samples` is `size` minus the
-dimensions that were projected out to remove a direct path.
+dimensions that were projected out to remove a direct path. `arguments` names those of the caller's
+`x_as` and `combiner_as` whose matrices vary with the setting.
 
 A `ChannelEstimate` is the result of an estimation method. A "flat" one has a single batch axis n
 and an axis F. These of its attributes are used here:
@@ -50,8 +49,8 @@ from krosbl_torch.physics.wiring import Wiring
 
 # These fields of a `Measurement` have the batch axis n'.
 _SHAREABLE_FIELDS = ("X", "Theta", "weights", "times", "sent", "mixing", "station")
-# The value of `Measurement.beams_factor` if H_bs is known. It is chosen so that the networks then
-# use all singular vectors of a link to 16 antennas.
+# The value of `Measurement.beams_factor` if H_bs is known. A layer that would use 4 eigenbeams then
+# uses all those of a link to 16 antennas.
 _KNOWN_LINK_BEAMS_FACTOR = 4
 # `Measurement.sketch` has about this many times as many rows as columns. The value is empirical.
 _SKETCH_ROWS_PER_SETTING = 16
@@ -66,7 +65,8 @@ class DriftCost(NamedTuple):
     according to these fields.
     """
 
-    unknowns: Tensor  # (n,): the complex degrees of freedom of all gains, divided by `settings`
+    # (n,): the complex degrees of freedom of the gains, per setting. A free phase counts as 1/2.
+    unknowns: Tensor
     error: Tensor  # (n,): the gains' expected squared error, as a fraction of the energy of Y
     settings: Tensor  # (n,): the number of settings with a weight above zero
     Theta: Tensor  # (n, L, K_I): the settings as they were sent
@@ -76,7 +76,7 @@ class DriftCost(NamedTuple):
 class Options(NamedTuple):
     """The caller's assumptions, and values that one step of an estimation passes to a later one.
 
-    If `direct` or `near_field` is None, a method that is able to decides it from the data.
+    If `direct` or `near_field` is None, some methods decide it from the data.
     """
 
     direct: bool | None = None  # whether there is a direct path
@@ -174,8 +174,8 @@ class Measurement:
 
     def to(self, dtype: torch.dtype) -> Self:
         """Return the measurement with its complex tensors converted to `dtype`."""
-        real = ("noise_var", "frequencies", "weights", "times", "noise_scale")
-        fields = {name: value for name, value in self._fields().items() if name not in real}
+        real_fields = ("noise_var", "frequencies", "weights", "times", "noise_scale")
+        fields = {name: value for name, value in self._fields().items() if name not in real_fields}
         return self._with_each(lambda tensor: tensor.to(dtype), fields)
 
     def detached(self, device: torch.device | str) -> Self:
@@ -185,9 +185,8 @@ class Measurement:
     @property
     def inputs(self) -> list[Tensor]:
         """The tensors through which a gradient could pass."""
-        of_schedule = (self.schedule or ())[
-            :2
-        ]  # its X and W, from which its third tensor is computed
+        # Any other tensor of a schedule is computed from its X and W.
+        of_schedule = () if self.schedule is None else (self.schedule.X, self.schedule.W)
         return [*self._tensors().values(), *of_schedule]
 
     @property
@@ -276,9 +275,8 @@ class Measurement:
         panel has strong eigenbeams of its own. It is larger for a known H_bs, whose weak eigenbeams
         have no estimation error.
         """
-        return max(
-            len(self.arrays.irs.panels), 1 if self.station is None else _KNOWN_LINK_BEAMS_FACTOR
-        )
+        for_station = 1 if self.station is None else _KNOWN_LINK_BEAMS_FACTOR
+        return max(len(self.arrays.irs.panels), for_station)
 
     @property
     def is_scalar(self) -> bool:
@@ -408,7 +406,8 @@ class Measurement:
         They take the channel, indexed [l, m, b], to `y`. They are Thetaᵀ, Xᵀ, and the combiner or
         the identity. Over a band, a fourth identity acts on the subcarriers.
         """
-        sizes = [self.arrays.bs.size, *self.y.shape[4:]]
+        band_size = self.y.shape[4:]  # (F,) over a band, and otherwise empty
+        sizes = [self.arrays.bs.size, *band_size]
         bs, *band = (torch.eye(size, device=self.X.device).to(self.X)[None] for size in sizes)
         return [
             self.Theta.mT,
@@ -461,13 +460,13 @@ class Measurement:
         - ‖Y‖/(‖Theta‖·‖X‖) (groups, users), in double precision. It converts a channel that was
           estimated from the scaled tensors to the caller's units.
         """
-        Y, norm = kron.normalised(self.grouped(self.Y), 4)
+        Y, Y_norm = kron.normalised(self.grouped(self.Y), 4)
         Theta, Theta_norm = kron.normalised(self.grouped(self.Theta.mT), 2)
         X, X_norm = kron.normalised(self.grouped(self.all_pilots.mT), 2)
         sent_norm = Theta_norm * X_norm
         # The scale is 0 if nothing was sent.
-        channel_scale = norm * (sent_norm > 0) / (sent_norm + (sent_norm == 0))
-        return Y, Theta, X, norm, channel_scale
+        channel_scale = Y_norm * (sent_norm > 0) / (sent_norm + (sent_norm == 0))
+        return Y, Theta, X, Y_norm, channel_scale
 
     def grouped_schedule(self) -> Schedule | None:
         """Return the schedule with `grouped` batch axes, and each setting's X at mean energy 1."""

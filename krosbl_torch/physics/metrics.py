@@ -100,7 +100,10 @@ def decibels(ratio: np.ndarray) -> np.ndarray:
 
 
 def pilot_nmse(estimate: Tensor, truth: Tensor, Theta: Tensor) -> Tensor:
-    """Return the end-to-end channel's NMSE (n,), averaged over the settings Theta (n, L, K_I)."""
+    """Return the end-to-end channel's NMSE (n,), averaged over the settings Theta (n, L, K_I).
+
+    Those are the settings under which the pilots were sent. Any direct path is left out.
+    """
     error, power = (kron.abs2(H.flatten(1, -2) @ Theta).sum(1) for H in (estimate - truth, truth))
     active = power > 0  # a setting with every element off has no channel to estimate
     return (kron.divide(error, power) * active).sum(1) / active.sum(1)
@@ -227,12 +230,11 @@ def cramer_rao(
     # The channel is an outer product of three vectors, and each real parameter changes one of them.
     # The parameters are each path's gain, as real and imaginary part, and its cosines.
     vectors, derivatives = [], []
-    for array, responses, gains in zip(
-        arrays, arrays.responses(rays.cosines), rays.gains, strict=True
-    ):
+    steering_vectors = arrays.responses(rays.cosines)  # (n, Q, P) for each array of Q elements
+    for array, responses, gains in zip(arrays, steering_vectors, rays.gains, strict=True):
         vectors.append(responses @ gains.unsqueeze(2))
-        # `responses` (n, Q, P) are the steering vectors of Q elements. `index` (Q,) holds their
-        # places along one dimension. The scale of a derivative does not affect the bound.
+        # `array.indices` (Q, D) holds the elements' places, so `index` (Q,) holds those along one
+        # dimension. The scale of a derivative does not affect the bound.
         by_cosine = [
             1j * index.unsqueeze(1) * responses * gains.unsqueeze(1) for index in array.indices(X).T
         ]
@@ -253,9 +255,9 @@ def cramer_rao(
         kron.khatri_rao_gram(columns).real for columns in (jacobian, sensed)
     )
 
-    # A factor can move between the three vectors, so some combinations of parameters leave the
-    # channel unchanged. `whiten` drops those, and scales the others to change the channel by unit
-    # energy.
+    # Multiplying one of the three vectors by c and another by 1/c leaves the channel unchanged.
+    # `whiten` drops such combinations of parameters, and scales the others so that each changes the
+    # channel by unit energy.
     eigenvalues, directions = torch.linalg.eigh(channel_gram)
     changes_channel = eigenvalues > _MIN_CHANNEL_EIGENVALUE * eigenvalues[:, -1:]
     scales = changes_channel / eigenvalues.abs().clamp_min(1e-300).sqrt()

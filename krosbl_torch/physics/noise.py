@@ -98,9 +98,9 @@ def is_ambiguous(measurement: Measurement, direct: bool) -> bool:
     """
     L, K = measurement.Theta.shape[1:]
     M, K_P = measurement.X.shape[1:]
-    is_square = measurement.group_size == 1 and measurement.station is None and K - direct == L
-    is_square = is_square and measurement.schedule is None
-    return is_square and K_P <= M and not is_identified(measurement)
+    is_kronecker = measurement.group_size == 1 and measurement.schedule is None
+    is_basic_model = is_kronecker and measurement.station is None
+    return is_basic_model and K - direct == L and K_P <= M and not is_identified(measurement)
 
 
 def _from_small_eigenvalues(Y: Tensor) -> Tensor:
@@ -136,6 +136,7 @@ def _from_rank_one_residuals(Y: Tensor, Theta: Tensor) -> Tensor:
     R, K_P = Y.shape[-2:]
     by_element = (inverse.unsqueeze(1) @ Y.flatten(3)).unflatten(3, (R, K_P))
     all_but_largest = torch.linalg.eigvalsh(smaller_gram(by_element))[..., :-1]
+    # The eigenvalues are (n, F, L, min(R, K_P) − 1). Sum the last two axes, and average over F.
     residual = all_but_largest.sum((2, 3)).mean(1).clamp_min(0)
     # The pseudo-inverse multiplies the noise variance, summed over the elements, by its energy.
     return kron.divide(residual, (R - 1) * (K_P - 1) * kron.energy(inverse))

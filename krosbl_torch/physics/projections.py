@@ -55,7 +55,7 @@ def equaliser(weights: Tensor, keep_constant: bool) -> Projection:
     # is padded with settings of weight zero.
     kept_indices = (weights == 0).byte().argsort(dim=1, stable=True)[:, None, :kept_count, None]
     scales = setting_scales(weights).gather(1, kept_indices.flatten(1))
-    scales = scales * kept_count**0.5 / kron.norm(scales)
+    scales = scales * kept_count**0.5 / kron.norm(scales)  # the norm of the all-ones vector
     # The rotation is two Householder reflections, with these normals. The first takes `scales` to
     # minus the all-ones vector, and the second takes that to the all-ones vector.
     normals = (scales + 1, torch.ones_like(scales)) if keep_constant else ()
@@ -190,10 +190,10 @@ def whiten(Y: Tensor, combiner: Tensor, noise_cov: Tensor | None = None) -> tupl
     # has an inverse.
     full_rank_rows = to_row_space @ W + Vh[..., :rank, :] * ~is_nonzero
     noise_root = None if noise_cov is None else torch.linalg.cholesky(noise_cov.to(W))
-    # The noise at those r outputs has the covariance σ²·RᴴR, for this triangular factor R.
+    # The noise at those r outputs has the covariance σ²·triangleᴴ·triangle.
     noise_rows = full_rank_rows if noise_root is None else full_rank_rows @ noise_root
-    Q, R = torch.linalg.qr(noise_rows.mH)
-    whitener = torch.linalg.solve_triangular(R.mH, to_row_space, upper=False) * is_nonzero
+    Q, triangle = torch.linalg.qr(noise_rows.mH)
+    whitener = torch.linalg.solve_triangular(triangle.mH, to_row_space, upper=False) * is_nonzero
     white_combiner = Q.mH.resolve_conj() * is_nonzero if noise_root is None else whitener @ W
     return whitener.to(Y.dtype) @ Y, white_combiner.to(Y.dtype)
 
@@ -218,7 +218,7 @@ def effective_rank(matrices: Tensor) -> Tensor:
 def _strongest_rows(Y: Tensor, unit_Theta: Tensor) -> Tensor:
     """Return the strongest rows of Y, followed by those of Theta, as (n, rows, K).
 
-    `unit_Theta` (n', L, K) is Theta from `_at_unit_scale`, which also scales the rows of Y.
+    `unit_Theta` (n', L, K) is `_at_unit_scale(Theta)`. The rows of Y are scaled in the same way.
     """
     rows = kron.widen(by_setting(Y).mT)
     strongest = kron.norm(rows).topk(min(_MAX_ROWS, rows.shape[1]), 1).indices

@@ -1,8 +1,7 @@
 """Pilots and combiners that change with the setting: Y_k = W_k·(the channel under Θ_k)·X_k.
 
-There are K settings, each with K_P pilot symbols from the user's M antennas and R combiner outputs
-from the station's B antennas. Where Y is flattened to one vector, its N = K·K_P·R entries are in
-the order [setting, pilot symbol, output].
+Where one subcarrier's Y is flattened to a vector, its N = K·K_P·R entries are in the order
+[setting, pilot symbol, output].
 """
 
 from typing import NamedTuple
@@ -151,9 +150,8 @@ def whitened(Y: Tensor, W: Tensor) -> tuple[Tensor, Tensor]:
 def with_one_combiner(Y: Tensor, W: Tensor) -> tuple[Tensor, Tensor] | None:
     """Replace per-setting combiners by one fixed combiner, or return None if that is impossible.
 
-    The combiners W (n', K, R, B) have orthonormal rows, and n' is the batch size n or 1. If all
-    have the same row space, return Y (n, F, K, R, K_P) as W[0, 0] would have received it on the F
-    subcarriers, and that combiner (R, B).
+    The combiners W (n', K, R, B) have orthonormal rows. If all have the same row space, return
+    Y (n, F, K, R, K_P) as W[0, 0] would have received it, and that combiner (R, B).
     """
     first = W[0, 0]
     rotations = first @ W.mH

@@ -3,8 +3,6 @@
 Both links are written with the surface's axis last: the station's is H_bs (..., E, L), and the
 user's is H_msᵀ (..., E, L). The E rows may be antennas or any combinations of them. The leading
 axes "..." of the settings and of the links broadcast. Both classes have the same methods.
-
-K counts the settings, L the elements, and G the elements that are wired together in one block.
 """
 
 from typing import NamedTuple

@@ -9,9 +9,8 @@ The power is not concave in Φ, so a local ascent runs from several starts, and 
 Each step adds a multiple of the present loads to the power's gradient, and projects the sum onto
 the unitary, symmetric blocks. A step is kept only if it raises the power.
 
-Loads are (n, starts, L/G, G, G), unless a function gives other axes. n is the batch, L counts
-the elements, and G those of one block. The user has M antennas, the station has B, and there are F
-subcarriers. The numbers of steps and starts, and all thresholds, are empirical.
+Loads are (n, starts, L/G, G, G), unless a function gives other axes. The numbers of steps and
+starts, and all thresholds, are empirical.
 
 `beamforming.quantise(values, levels)` rounds each value to the nearest of `levels` evenly spaced
 phases. With None for `levels`, it only sets the modulus to 1. `beamforming.best_setting` is the
@@ -94,8 +93,8 @@ def best_wired_setting(
         return H_bs.new_zeros(shape, dtype=dtype)
     S = None if wiring.coupling is None else wiring.coupling.to(H_bs.device, torch.complex128)
     # As a rough estimate for all starts and temporary tensors, allow 1024 bytes for each entry of
-    # the links and of Θ's blocks.
-    bytes_each = 16 * 16 * 4 * L * (F * T * (B + H_ms.shape[-1]) + (G if S is None else L))
+    # the links and of Θ's blocks. The call is refused only if not even half of that is free.
+    bytes_each = 1024 * L * (F * T * (B + H_ms.shape[-1]) + (G if S is None else L))
     require_memory(bytes_each / 2, f"the best setting of {L} elements", "use fewer elements")
     scaled = _at_unit_scale(H_bs, H_ms, direct)
     size = chunk_size(bytes_each, H_bs.device)
@@ -121,7 +120,9 @@ def _uncoupled(uplink: _Uplink, G: int) -> Tensor:
     if E >= G:
         return _best_ascent(uplink, None, _starts(uplink, G))
     # Within a group, the E rows of H_bs and H_msᵀ span at most E of the G dimensions. The search is
-    # for an E×E block in that subspace, and the other dimensions do not affect the power.
+    # for an E×E block Ψ in that subspace. With orthonormal bases V of the subspace and N of its
+    # complement, the group's block is V·Ψ·Vᵀ + N·Nᵀ. The second term does not affect the power, and
+    # only makes the block unitary.
     Q = torch.linalg.qr(rows.unflatten(2, (-1, G)).transpose(1, 2).mH, mode="complete").Q
     subspace, complement = Q.split([E, G - E], 3)
     H_bs, H_ms = (
@@ -328,8 +329,8 @@ def _switch_elements(uplink: _Uplink, S: Tensor, phases: Tensor, levels: int) ->
     for _ in range(2 * len(S)):
         # Adding t·u·vᵀ to the channel adds 2·Re(t·slope) + |t|²·curvature to the power.
         slope = ((channel.conj().unsqueeze(3) @ v) * u).sum((2, 3, 4))
-        # n, s, f and l count observations, starts, subcarriers and elements, and e the antennas. t
-        # and u both count the T pairs of links.
+        # The subscripts n, s, f, e and l are the observations, starts, subcarriers, antennas and
+        # elements. The subscripts t and u both run over the T pairs of links.
         grams = [torch.einsum("nsftel,nsfuel->nsftul", tensor, tensor.conj()) for tensor in (u, v)]
         curvature = (grams[0] * grams[1]).real.sum((2, 3, 4))
         # δ and t are (n, starts, L, moves). A very large t is a resonance, and is not taken.
