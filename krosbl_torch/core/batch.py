@@ -127,6 +127,7 @@ def flatten_batch(tensor: Tensor, batch: torch.Size, axes: int) -> Tensor:
 
 def chunk_size(bytes_each: float, device: torch.device) -> int:
     """Return how many batch members of `bytes_each` bytes to process at once on `device`."""
+    # `working_set` is the number of bytes that one chunk should take.
     return max(1, int(working_set(device) // max(bytes_each, 1)))
 
 

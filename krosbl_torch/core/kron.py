@@ -114,7 +114,7 @@ def _real_and_imaginary(tensor: Tensor) -> Tensor:
 
 
 def abs2(tensor: Tensor) -> Tensor:
-    """Return |tensor|², entry by entry, with no square root."""
+    """Return the squared modulus of each entry, without taking a square root."""
     if not tensor.is_complex():
         return tensor.square()
     return torch.add(*_real_and_imaginary(tensor).square().unbind(-1))

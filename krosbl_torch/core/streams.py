@@ -9,8 +9,9 @@ from torch import Generator, Tensor
 
 from krosbl_torch.core.errors import require_count
 
-# The uses of random numbers that must be independent under one seed. A name's index in this tuple
-# enters its seed, so the order must not change.
+# The uses of random numbers that must be independent under one seed. "evaluation" gives the
+# channels of `simulate` and of comparisons between methods, and "design" the initial values of
+# learned pilots and settings. A name's index enters its seed, so the order must not change.
 STREAMS = ("train", "validation", "test", "evaluation", "design")
 
 

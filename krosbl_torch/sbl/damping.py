@@ -166,7 +166,8 @@ def unexplained(posterior: Posterior, axis: int) -> tuple[Tensor, Tensor]:
         shares = posterior.mode_shares(axis)
         # Whiten along this axis. `whitener`² (n, M, 1) is W summed over the other axes with the
         # weights shares², and stands for C⁻¹. The columns are multiplied by `whitener`, and z is
-        # divided by it, since z = C⁻¹y already holds C⁻¹. `scatter` (n, M, M) has unit trace.
+        # divided by it, since z = C⁻¹y already holds C⁻¹. `scatter` (n, M, M) is the whitened z·zᴴ,
+        # averaged over the other axes with the weights `shares`, and scaled to unit trace.
         whitener = kron.widen(kron.unfold(W * shares.square(), axis).sum(2, True)).sqrt()
         whitened = kron.divide(kron.widen(kron.unfold(z * shares.sqrt(), axis)), whitener)
         scatter = kron.divide(whitened @ whitened.mH, kron.energy(whitened).view(-1, 1, 1))

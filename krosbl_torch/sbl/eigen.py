@@ -100,7 +100,7 @@ def through_variance(
 def through_other_axes(
     axis: int, grad: Tensor, j: int, pi: PerAxis, B: PerAxis, z: Tensor
 ) -> Tensor | None:
-    """The pullback of z times the outer product of the πj of all axes but `axis`.
+    """The pullback of z times the outer product of the πj of all axes but `axis`, at a fixed z.
 
     For each of those axes j, the multiplication by πj is z ×j Ej. The product does not involve the
     Ej of `axis` itself, so the result is None for j = `axis`.

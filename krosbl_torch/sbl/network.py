@@ -195,7 +195,8 @@ class KroSBL(nn.Module):
         """Check the arguments. Return the posterior under γ = 1, and the `Units`.
 
         With `init="matched"`, y and the factors are rescaled. The units hold those scales and the
-        caller's batch shape, with which the output is converted back.
+        caller's batch shape, with which the output is converted back. An unknown σ² starts at a
+        fixed fraction of the power of y.
         """
         problem, noise_var, units = pose(y, factors, noise_var, self.init == "matched")
         self.footprint(problem.y.shape[1:], problem.sizes)  # This raises if the grid is too large.
@@ -232,11 +233,11 @@ def iterate(
     depth = 0
 
     def progress() -> Progress:
+        # Put each γj back on its whole grid, with zeros at the removed columns.
+        by_factor = zip(recorded.gammas, columns, state.gammas, strict=True)
         gammas = [
             gamma.new_zeros(len(rows), full_gamma.shape[1]).scatter(1, indices, gamma)
-            for full_gamma, indices, gamma in zip(
-                recorded.gammas, columns, state.gammas, strict=True
-            )
+            for full_gamma, indices, gamma in by_factor
         ]
         latest = Progress(gammas, state.noise_var, torch.full_like(rows, depth))
         return trees.put(recorded, rows, latest)

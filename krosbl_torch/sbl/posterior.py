@@ -46,8 +46,8 @@ class Posterior:
     - q = φᴴC⁻¹y is its correlation with the data, and the mean is γq;
     - s = φᴴC⁻¹φ is what the prior expects of `|q|²`, and the variance is γ − γ²s.
 
-    Under `init="matched"` all of these are for y and Φj as scaled so that γ = 1 predicts the
-    power of y. A quantity is computed only when read, so a rule pays only for what it uses.
+    Under `KroSBL(init="matched")`, y and the Φj have been scaled so that γ = 1 predicts the power
+    of y. A quantity is computed only when it is read, so unused ones take no time.
 
     `mean`, `variance`, `second_moment`, `observed_power`, `expected_power`, `determination` and
     `noise_estimate` have exact gradients. The other members are intermediate results in the

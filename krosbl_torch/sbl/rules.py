@@ -22,9 +22,8 @@ OwnRule = Callable[[Posterior], Sequence[Tensor]]  # an M-step that the user wri
 # largest γ. Such an entry is negligible in the estimate, but can still grow back.
 FLOOR = 1e-12
 
-# `am` stops when a pass changes γ by at most this norm, or after this many further passes.
-_AM_TOLERANCE = 1e-3
-_AM_MAX_PASSES = 200
+_AM_TOLERANCE = 1e-3  # `am` stops when a pass changes γ by at most this norm.
+_AM_MAX_PASSES = 200  # `am` makes at most this many passes after the first.
 # `am` removes converged problems from the batch only if they hold more entries of d than this,
 # since the removal itself takes time. The value is empirical.
 _MIN_REMOVED_ENTRIES = 2**16
@@ -49,7 +48,7 @@ def am(posterior: Posterior) -> list[Tensor]:
     d = posterior.second_moment()
     start = posterior.gammas
     masks = [gamma > torch.finfo(d.dtype).tiny for gamma in start]
-    gammas = next(_alternate(d, start, masks, unscaled=len(start) - 1))
+    gammas = next(_alternate(d, start, masks, scale_axis=len(start) - 1))
     # The tolerance is raised to the rounding error of γ, whose norm is that of its last factor.
     rounding = 16 * torch.finfo(d.dtype).eps * kron.norm(gammas[-1].detach())
     tolerance = rounding.clamp_min(_AM_TOLERANCE).square()
@@ -63,7 +62,7 @@ def sweep(posterior: Posterior) -> list[Tensor]:
     d = posterior.second_moment()
     start = posterior.gammas
     masks = [gamma > torch.finfo(d.dtype).tiny for gamma in start]
-    return next(_alternate(d, start, masks, unscaled=0))
+    return next(_alternate(d, start, masks, scale_axis=0))
 
 
 def fixed_point(posterior: Posterior) -> list[Tensor]:
@@ -101,17 +100,15 @@ def _until_converged(
     A problem stops, and keeps its γ, once the squared change in a pass is at most `tolerance`.
     `masks` (n, Nj) mark the entries of each γj that are not pruned.
     """
-    next_passes = _alternate(d, gammas, masks, unscaled=len(gammas) - 1)
+    next_passes = _alternate(d, gammas, masks, scale_axis=len(gammas) - 1)
     after = gammas
     for passes_left in range(passes, 0, -1):
         moving_count = int(moving.sum())
         if not moving_count:
             break
-        if (
-            2 * moving_count <= len(d)
-            and (len(d) - moving_count) * d[0].numel() > _MIN_REMOVED_ENTRIES
-        ):
-            # At least half have converged, so go on with a smaller batch.
+        half_converged = 2 * moving_count <= len(d)
+        if half_converged and (len(d) - moving_count) * d[0].numel() > _MIN_REMOVED_ENTRIES:
+            # Go on with a smaller batch, of only the problems that are still moving.
             rows = moving.nonzero()[:, 0]
             finished = _until_converged(
                 *trees.take((d, gammas, masks, tolerance, moving), rows), passes_left
@@ -129,13 +126,13 @@ def _until_converged(
 
 
 def _alternate(
-    d: Tensor, start: Sequence[Tensor], masks: Sequence[Tensor], unscaled: int
+    d: Tensor, start: Sequence[Tensor], masks: Sequence[Tensor], scale_axis: int
 ) -> Iterator[list[Tensor]]:
     """Yield γ after each pass. A pass updates the factors in order.
 
     With three factors, γ1[i] becomes the mean over k and l of d[i, k, l] / (γ2[k]·γ3[l]), and so
-    on. The means take only the entries that `masks` mark as not pruned. All factors except number
-    `unscaled` are then given unit norm.
+    on. The means take only the entries that `masks` mark as not pruned. Factor `scale_axis` holds
+    the scale of γ, and the other factors are given unit norm.
     """
     count = len(d)
     tiny = torch.finfo(d.dtype).tiny
@@ -158,7 +155,7 @@ def _alternate(
             gamma = averaged_d.view(count, 1, -1)
             for later_weights in reversed(weights[axis + 1 :]):
                 gamma = torch.bmm(later_weights, gamma.view(count, -1, later_weights.shape[2]).mT)
-            gamma = gamma if axis == unscaled else kron.unit(gamma)
+            gamma = gamma if axis == scale_axis else kron.unit(gamma)
             gammas.append(gamma.squeeze(1))
             weights[axis] = mean_weight / (gamma + guard)
             if axis < len(mean_weights) - 1:
