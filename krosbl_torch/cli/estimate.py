@@ -94,7 +94,7 @@ def _estimate(config: Config) -> None:
     loaded = read_measurement(
         Path(input_path), names, config["axes"], sources, theta_as, config["band"], per_setting
     )
-    measurement = loaded.pilots  # Its Y is (n, [F], K_I, B, K_P).
+    measurement = loaded.pilot_file  # Its Y is (n, [F], K_I, B, K_P).
     require(picture is None or len(measurement.Y), "there is no channel to draw")
     # These are the keywords of `estimate_channel` that describe the uplink and its measurement.
     keywords = {key: config[key] for key in _UPLINK_KEYS + _SCHEDULE_KEYS}

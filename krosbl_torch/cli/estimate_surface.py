@@ -73,8 +73,8 @@ def arguments(config: Config, loaded: MeasurementFile) -> dict[str, Any]:
     """Return the keywords of `estimate_channel` that are shapes, panels or keys of `SURFACE_AXES`.
 
     Also print how the elements must be numbered, and which of the input's arrays were not used.
-    `loaded` holds the measurement as `pilots`, the `arrays` from the `sources`, and as `unused` the
-    keys of `SURFACE_AXES` that the input has but that were not requested.
+    `loaded` holds the measurement as `pilot_file`, the `arrays` from the `sources`, and as `unused`
+    the keys of `SURFACE_AXES` that the input has but that were not requested.
     """
     keywords = {key: config[key] for key in _SHAPES}
     keywords |= {key: config[key] for key in SURFACE_AXES if isinstance(config[key], list)}
@@ -86,13 +86,13 @@ def arguments(config: Config, loaded: MeasurementFile) -> dict[str, Any]:
     if "irs_positions" not in keywords and panels is None:
         # If Theta stores each setting as a pattern of rows × columns, that is the surface's shape
         # (`irs_shape`). `surface` returns it, or else the given shape, and checks that they agree.
-        keywords["irs_shape"] = loaded.pilots.surface(config["irs_shape"])
+        keywords["irs_shape"] = loaded.pilot_file.surface(config["irs_shape"])
     per_element_keys = [
         key for key in ("irs_positions", "irs_panels", "mutual_coupling", "H_bs") if key in keywords
     ]
-    if loaded.pilots.irs_shape and per_element_keys:
+    if loaded.pilot_file.irs_shape and per_element_keys:
         print(
-            f"Theta holds patterns of {show(loaded.pilots.irs_shape)}, so the elements in "
+            f"Theta holds patterns of {show(loaded.pilot_file.irs_shape)}, so the elements in "
             f"{' and '.join(per_element_keys)} must be numbered row after row"
         )
     for key in loaded.unused:

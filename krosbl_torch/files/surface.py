@@ -50,7 +50,7 @@ _MAX_COORDINATES = 3
 class MeasurementFile(NamedTuple):
     """A measurement, and the arrays that the user asked for to describe its uplink."""
 
-    pilots: PilotFile  # the whole measurement
+    pilot_file: PilotFile  # the measurement
     # H_bs is (n or 1, [F or 1], B, L), mutual_coupling is (L, L), noise_cov is (B, B), and
     # positions are (elements, D).
     arrays: dict[str, np.ndarray]

@@ -37,7 +37,7 @@ def test_variables_beside_the_pilots(kind):
     variables = {"ris": {"pos": PLACES.T}, "mutual_coupling": S, "W": station}
     found = read(variables, kind, irs_positions="pos", mutual_coupling="mutual_coupling", H_bs="W")
     assert_same(found.arrays.values(), [PLACES, S, STATION])
-    assert found.pilots.combiner is None
+    assert found.pilot_file.combiner is None
 
 
 def test_the_noises_covariance_is_that_of_the_antennas_before_a_combiner():
@@ -167,12 +167,12 @@ def test_settings_that_are_matrices(G):
         ("npz", Theta[0].transpose(0, 2, 1), {"Theta": ["L", "K_I", "L"]}, Theta[0]),
     ]:
         found = read({"Theta": stored}, kind, axes, "matrices")
-        assert_same([found.pilots.Theta], [expected])
+        assert_same([found.pilot_file.Theta], [expected])
 
 
 def test_matlab_drops_the_axis_of_a_single_matrix():
     variables = {"Y": gaussian(4, 3), "Theta": S, "noise_var": 1.0}
-    assert_same([read(variables, theta_as="matrices").pilots.Theta], [S[..., None]])
+    assert_same([read(variables, theta_as="matrices").pilot_file.Theta], [S[..., None]])
 
 
 def test_matrices_that_cannot_be_read():
