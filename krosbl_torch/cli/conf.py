@@ -17,6 +17,7 @@ _PACKAGE = Path(__file__).resolve().parents[1]
 # The configs lie inside an installed package, and beside the package in a checkout.
 CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
 
+# This text ends the help of every command.
 _FLAGS = """\
 Flags:
   -m key=a,b                       run once for each value

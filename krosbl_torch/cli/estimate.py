@@ -75,10 +75,8 @@ def _estimate(config: Config) -> None:
     if picture is not None:
         check_output(str(picture), *inputs, suffixes=(".png", ".pdf", ".svg"))
     setting_paths = {key: str(config[key]) for key in _SETTING_FILES if config[key] is not None}
-    require(
-        len(set(setting_paths.values())) == len(setting_paths),
-        "setting and next_settings need two files",
-    )
+    paths_differ = len(set(setting_paths.values())) == len(setting_paths)
+    require(paths_differ, "setting and next_settings need two files")
     for path in setting_paths.values():
         # If the input is a folder, its tables are inputs too.
         check_output(path, *inputs, *Path(input_path).glob("*"), suffixes=(".csv",))
@@ -122,6 +120,7 @@ def _estimate(config: Config) -> None:
         estimate = replace(estimate, paths=None)
 
     recommended = {}  # the settings that are recommended, under their keys in `_SETTING_FILES`
+    # The best setting also goes into the output, so `bits` asks for it even without a CSV file.
     if "setting" in setting_paths or bits is not None:
         recommended["setting"] = estimate.best_setting(_bits(Theta, theta_as, bits))
         if theta_as == MATRICES:  # Pad the setting back to the input's block size G.
@@ -198,9 +197,9 @@ def _times(measurement: PilotFile, config: Config) -> np.ndarray | None:
 def _bits(Theta: np.ndarray, theta_as: str | None, bits: int | None) -> int | None:
     """Return the phase resolution of the recommended settings in bits, or None for any phase.
 
-    That is `bits` if the user gave it. If `theta_as` is "bits" or "states", Theta holds the integer
-    number of each element's state. The default and the upper limit is then the number of bits that
-    are needed for the largest state less the smallest.
+    That is `bits` if the user gave it. If `theta_as` is "bits" or "states", Theta holds the number
+    of each element's state: 0 or 1 for "bits", and an integer counted from 0 or 1 for "states". The
+    default and the upper limit is then the bit length of the largest number less the smallest.
     """
     if theta_as not in ("bits", "states"):
         return bits

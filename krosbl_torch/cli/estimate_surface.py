@@ -76,6 +76,7 @@ def arguments(config: Config, loaded: MeasurementFile) -> dict[str, Any]:
     `loaded` holds the measurement as `pilot_file`, the `arrays` from the `sources`, and as `unused`
     the keys of `SURFACE_AXES` that the input has but that were not requested.
     """
+    measurement = loaded.pilot_file
     keywords = {key: config[key] for key in _SHAPES}
     keywords |= {key: config[key] for key in SURFACE_AXES if isinstance(config[key], list)}
     keywords |= {key: array for key, array in loaded.arrays.items() if key in SURFACE_AXES}
@@ -86,20 +87,20 @@ def arguments(config: Config, loaded: MeasurementFile) -> dict[str, Any]:
     if "irs_positions" not in keywords and panels is None:
         # If Theta stores each setting as a pattern of rows × columns, that is the surface's shape
         # (`irs_shape`). `surface` returns it, or else the given shape, and checks that they agree.
-        keywords["irs_shape"] = loaded.pilot_file.surface(config["irs_shape"])
+        keywords["irs_shape"] = measurement.surface(config["irs_shape"])
     per_element_keys = [
         key for key in ("irs_positions", "irs_panels", "mutual_coupling", "H_bs") if key in keywords
     ]
-    if loaded.pilot_file.irs_shape and per_element_keys:
+    if measurement.irs_shape and per_element_keys:
         print(
-            f"Theta holds patterns of {show(loaded.pilot_file.irs_shape)}, so the elements in "
+            f"Theta holds patterns of {show(measurement.irs_shape)}, so the elements in "
             f"{' and '.join(per_element_keys)} must be numbered row after row"
         )
     for key in loaded.unused:
         array = key.removesuffix("_positions")  # "irs", "ms" or "bs", for positions
-        is_described = any(
-            keywords.get(f"{array}_{way}") is not None for way in ("shape", "panels")
-        )
+        # Positions are not suggested for an array that already has a shape or panels.
+        geometries = (keywords.get(f"{array}_{way}") for way in ("shape", "panels"))
+        is_described = any(geometry is not None for geometry in geometries)
         # An unused array that the config mentions was turned off, by key=false or names.key=null.
         is_declined = config[key] is not None or key in (config["names"] or {})
         # An H_bs in the input is usually the true link, saved for scoring, so it is not suggested.

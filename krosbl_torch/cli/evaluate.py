@@ -32,7 +32,7 @@ def _evaluate(config: Config) -> None:
     has_tracker = isinstance(config["methods"], list) and "tracker" in config["methods"]
     evaluate = tracking.track if has_tracker else compare
     results = evaluate(**config, output=folder, progress=True)
-    print(tables.text(results))
+    print(tables.text(results))  # a table of the mean and the median NMSE
     print(f"\nTables and figures: {folder}")
     # `board.LINK` is the local URL of TensorBoard's page of curves.
     print(f"Curves: {tensorboard_command(folder)}, then open {board.LINK}")

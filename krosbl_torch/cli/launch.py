@@ -183,6 +183,7 @@ def _job_name() -> str:
     """Join the job's number and its swept values, in characters that are safe in any command."""
     # A key is swept by the config's hydra.sweeper.params, or by an override with several values.
     swept = {key.lstrip("+") for key in HydraConfig.get().sweeper.get("params") or ()}
+    # Hydra gives a job only its own value, so the typed arguments are parsed again.
     for key, value in (m.groups() for m in map(_OVERRIDE.fullmatch, sys.argv[1:]) if m):
         parsed = OverridesParser.create().parse_override(f"key={_value(key, value, sweeping=True)}")
         swept |= {key} if parsed.is_sweep_override() else set()
@@ -261,7 +262,7 @@ def for_hydra(typed: list[str], command: str) -> list[str]:
     overrides, flags = [], []
     for previous, argument in zip(["", *typed], typed, strict=False):
         if previous in _CONFIG_FLAGS or not _ANY_OVERRIDE.match(argument):
-            flags.append(argument)
+            flags.append(argument)  # a flag, or the value that follows one
         elif not (match := _OVERRIDE.fullmatch(argument)) or match["key"].startswith("hydra"):
             overrides.append(argument)  # Hydra's special syntax and its own keys pass unchanged.
         elif (folder := groups(command).get(match["key"])) and not match["value"].startswith("{"):

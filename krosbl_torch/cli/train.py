@@ -33,7 +33,8 @@ _KEYS_WITHOUT_LIGHTNING = {
     "judge": ("model.kind", "fit.steps", "fit.learning_rate", "fit.start", "seed"),
 }
 # For those kinds, this is the title and the name of the score that is printed at the end. The
-# regret is the referee's loss: roughly, the dB by which the NMSE of its weighted blend of the
+# residual is the energy that the site does not predict in the received signal of held-out settings.
+# The regret is the referee's loss: roughly, the dB by which the NMSE of its weighted blend of the
 # candidates exceeds that of the best single candidate.
 _HEADLINES = {
     "site": ("Held-out residual", "residual_db"),
@@ -57,8 +58,8 @@ def _train(config: Config) -> None:
     else:
         folder = Path(resume).parent if Path(resume).is_file() else Path(resume)
     defaults = read(CONF / "train.yaml") | {"data": read(CONF / "data/synthetic.yaml")}
-    # `chosen_keys` adds the keys that the user has set explicitly, even to their default values.
     changed = {key for key, value in dotted(config) if (key, value) not in dotted(defaults)}
+    # `chosen_keys` adds the keys that the user has set explicitly, even to their default values.
     _fill_in(config, changed | chosen_keys("train"), None if resume is None else folder)
 
     kind, fit = str(config["model"]["kind"]), config["fit"]
@@ -88,11 +89,11 @@ def _train(config: Config) -> None:
     title, score_name = _HEADLINES.get(kind, ("Median test NMSE", "median_nmse_db"))
     # The score is compared with those of two references, where the training has measured them:
     # "start" is the model from which this run began, and "untrained" a new copy of the network.
-    references = (
-        reference for reference in ("start", "untrained") if f"{reference}_{score_name}" in scores
-    )
+    score_keys = {reference: f"{reference}_{score_name}" for reference in ("start", "untrained")}
     comparison = ", ".join(
-        f"{reference}: {scores[f'{reference}_{score_name}']:.2f} dB" for reference in references
+        f"{reference}: {scores[key]:.2f} dB"
+        for reference, key in score_keys.items()
+        if key in scores
     )
     print(f"{title}: {scores[score_name]:.2f} dB ({comparison})\nCheckpoint: {checkpoint_path}")
     print(f"Curves: {tensorboard_command(folder)}")

@@ -11,8 +11,11 @@ The modules of this folder share these terms:
 - H_ms is the user's link to the surface, H_bs the station's link from it, and H_direct the path
   that bypasses the surface. MS is the user's mobile station, BS the base station, IRS the surface.
 - A library name is what this library calls a variable, such as Y, X or Theta. In the code it is
-  often `ours`, and the file's name for the same variable is `theirs`. The
-  library's order of axes is the one that the readers return.
+  often `ours`, and the file's name for the same variable is `theirs`.
+- The library's order of axes is the one that the readers return. After any n and F, Y has the axes
+  (K_I, B, K_P), X (M, K_P), Theta (L, K_I), H_bs (B, L) and H_ms (L, M). The documented order is
+  the one that is expected in a file. It differs only in a .mat file, where F and n come last and
+  Y is (B, K_P, K_I, [F], [n]).
 - A catalog maps the names in a file to functions that each return a `Stored`. That has an array's
   `shape` and `dtype`, and a `load()` that reads its values. Its `kind` is TABLE for a text table,
   SWEEP for traces from a folder of sweeps, and "" for an array from a binary file.
@@ -38,8 +41,8 @@ These helpers are used throughout:
 
 - `show(shape)` formats sizes or names of axes, as in 16×6. `squeezed(shape)` drops the sizes of 1.
 - Calling a catalog's entry raises `Unusable` if the variable is not a numeric array.
-- `file.load(name)` reads a variable as it is stored. `file.record(name, axes)` notes its layout for
-  the printed summary, and `file.inventory()` lists the file's variables for a message.
+- `file.load(name)` reads a variable as it is stored. `file.record(name, axes)` notes its layout in
+  `file.log`, the printed summary. `file.inventory()` lists the file's variables for a message.
 - `file.add(ours, theirs)` enters a variable in `file.stored`, or returns False if there is none.
 - `file.skip(name, problem)` warns that a variable was not used, or raises an error if the user has
   named that variable.

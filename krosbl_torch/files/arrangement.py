@@ -3,18 +3,18 @@
 An arrangement gives each variable a layout, such that the sizes agree: Y and Theta have the same
 K_I, for example. If several arrangements fit, the user gets a warning or has to name the axes.
 
-A layout is "permuted" if its axes are not in the documented order. It is "split" if the elements,
-or the real and imaginary parts, take two axes. `axes.py` lists the possible layouts, and
-`files/__init__.py` defines the axes.
+A layout is "permuted" if its axes are not in the documented order. It is "split" if the elements
+take two axes, or if real and imaginary parts have an axis. `axes.py` lists the possible layouts.
 
 A `Layout` has the array's `shape`, the names `axes`, and the sizes `batch` of its batch axes.
 `size(axis)` is an axis's size, or 1 if the array lacks it. `sizes_of` and `places` give the sizes
 and the indices of those of the named axes that the array has. BATCH, BAND and PARTS name n, F and
 an axis of real and imaginary parts, and PATTERN is the pair (rows, columns).
 
-A `Convention` is the documented order for one file. For a variable, `core` gives the axes other
-than the batch in that order, `wanted` formats them for a message, and `ours` gives them in the
-library's order. `batched` gives the layout in which a shape's further axes are batch axes.
+A `Convention` is the documented order for one file, which has the axis F if it is `wideband`. For a
+variable, `core` gives the axes other than the batch in that order, `wanted` formats them for a
+message, and `ours` gives them in the library's order. `batched` gives the layout in which a shape's
+further axes are batch axes.
 
 The keys of `AXES` are the variables that are arranged here: Y, X, Theta, H_bs, H_ms and H_direct.
 """
@@ -60,6 +60,7 @@ def load_arranged(
         axes: the user's names for the stored axes of some variables, which are then not inferred.
         downlink: whether the links are stored transposed, as for a signal from the station to the
             user. With None they are read as an uplink, with a warning if they look like a downlink.
+            A downlink with no batch and no `axes` is read as users with one antenna each.
         batch: the likely sizes of the batch axes. Arrangements that have them are preferred.
         matrices: whether each setting is a block-diagonal matrix, so that Theta is (L, G, K_I).
         per_setting: the variables that change with the setting. With "X", X is (K_I, M, K_P).
@@ -87,16 +88,18 @@ def load_arranged(
         return [each for each in found if batch_of(each) == batch] or found
 
     candidates = fitting(convention, arrays)
-    x_varies = "X" in per_setting and bool(candidates)
-    if x_varies:
+    fits_varying_x = "X" in per_setting and bool(candidates)
+    if fits_varying_x:
         # Prefer the documented order with all its axes to arrangements that permute or lack K_P.
         with_K_P = [each for each in _unpermuted(candidates) if "K_P" in each["Y"].axes]
         candidates = with_K_P or candidates
     infers_theta_axes = "Y" in arrays and "Theta" not in axes
     theta_shape = arrays["Theta"].shape if infers_theta_axes else ()
-    if file.matlab and len(theta_shape) == 2 and theta_shape[1] > 1 and not (matrices or x_varies):
+    theta_is_matrix = len(theta_shape) == 2 and theta_shape[1] > 1
+    if file.matlab and theta_is_matrix and not (matrices or fits_varying_x):
         # MATLAB drops a last axis K_I = 1, so a matrix Theta may also be a single setting, stored
-        # as a pattern or as a diagonal matrix.
+        # as a pattern or as a diagonal matrix. With an X for each setting, that is tried only if
+        # nothing else fits.
         one_setting = fitting(convention, arrays | {"Theta": arrays["Theta"][..., None]})
         if one_setting := [each for each in _unpermuted(one_setting) if each["Theta"].is_split]:
             candidates = _unpermuted(candidates) + one_setting
@@ -115,6 +118,7 @@ def load_arranged(
         _warn_if_wideband(file, chosen)
     for name, layout in chosen.items():
         file.record(name, layout.axes)
+        # `arrange` joins any split axes, and flattens the batch axes into one.
         arrays[name] = layouts.arrange(arrays[name], layout, convention.ours(name), file.matlab)
     return arrays, frequencies, chosen
 
@@ -172,8 +176,7 @@ def _options(
             orders.append(("K_I", PARTS))
         return [Layout(array.shape[:2], order) for order in orders]
     core = convention.core(name)
-    # These are the documented order, its split forms, and its permutations. `layouts.distinct`
-    # below keeps the first of any layouts that give the same array.
+    # These are the documented order, its split forms, and its permutations.
     found = layouts.possible(name, array, convention, core)
     x_varies = "X" in convention.per_setting
     if name == "Theta" or not (x_varies or (name == "Y" and "X" not in file.stored)):
@@ -183,6 +186,8 @@ def _options(
         without_K_P = [
             layout for layout in without_K_P if not layout.permuted and len(layout.batch) <= 1
         ]
+        # Of layouts that give the same array, `distinct` keeps the first, so the unpermuted ones
+        # are sorted to the front.
         return layouts.distinct(sorted(found + without_K_P, key=lambda layout: layout.permuted))
     # Without X there is one pilot, so Y may lack K_P. Permuted layouts are excluded: if only those
     # fit, it is more probable that the file holds X under another name.
@@ -214,10 +219,8 @@ def _check_x_is_fixed(
     require(may_be_fixed, f"{refusal}. Otherwise say {fixed_option}")
     # Warn only if both arrangements have the same K_P. Otherwise every file with K_P = K_I would
     # get the warning, since its fixed X (M, K_P) also fits as one pilot for each setting.
-    if any(
-        each["Y"].size("K_P") == plausible_fixed[0]["Y"].size("K_P")
-        for each in unpermuted_per_setting
-    ):
+    pilot_counts = (each["Y"].size("K_P") for each in unpermuted_per_setting)
+    if any(count == plausible_fixed[0]["Y"].size("K_P") for count in pilot_counts):
         description = _show({"X": plausible_fixed[0]["X"]})
         file.warnings.append(f"read {description}, but {message}. Otherwise say {fixed_option}")
 
@@ -312,9 +315,8 @@ def _plausible(candidates: list[Arrangement]) -> list[Arrangement]:
     if all_in_parts:
         candidates = unsplit + all_in_parts
     # If an unsplit arrangement has K_I ≤ L, as is usual, drop those with very elongated patterns.
-    if any(
-        "Y" in each and each["Theta"].size("K_I") <= each["Theta"].size("L") for each in unsplit
-    ):
+    unsplit_thetas = (each["Theta"] for each in unsplit if "Y" in each)
+    if any(Theta.size("K_I") <= Theta.size("L") for Theta in unsplit_thetas):
         # A Theta without patterns gets the single side 1, so that it is kept.
         with_sides = ((each, each["Theta"].sizes_of(*PATTERN) or (1,)) for each in candidates)
         candidates = [
@@ -359,7 +361,7 @@ def _show(chosen: Arrangement) -> str:
 def _antennas_as_users(chosen: Arrangement) -> Arrangement:
     """Read the M antennas of the MS as M users with one antenna each.
 
-    A downlink H_ms without a batch axis is taken to have a row for each user.
+    A downlink H_ms is stored as (M, L). Without a batch axis, each row is taken for a user.
     """
     return {
         name: layout._replace(axes=tuple(BATCH if axis == "M" else axis for axis in layout.axes))

@@ -2,7 +2,7 @@
 
 Files differ in the order of their axes, and may hold complex numbers as two real parts, or Theta as
 diagonal matrices or as patterns of rows × columns. `arrange` brings any layout to the library's
-order, which is called `ours` here. `files/__init__.py` defines the axes.
+order, which is called `ours` here.
 
 A variable's core axes are all but its batch axes. The documented order of the axes is the one in
 `AXES` for the file's format, with the batch last in a .mat file and first in any other.
@@ -90,7 +90,7 @@ class Convention(NamedTuple):
 
     matlab: bool  # whether the subcarriers and the batch come last, and not first
     wideband: bool = False  # whether there is an axis of subcarriers
-    downlink: bool = False  # whether the links are stored transposed, as in H_bs (L, B)
+    downlink: bool = False  # whether a file of links stores them transposed, as in H_bs (L, B)
     matrices: bool = False  # whether Theta has the axes `BLOCKS`
     per_setting: tuple[str, ...] = ()  # the variables that have their `PER_SETTING_AXES`
 

@@ -7,7 +7,8 @@ Each of the R outputs feeds one radio chain. A `Layout` has the names `axes` of 
 sizes `batch` of its batch axes, and `permuted`, which is true if the order is not the documented
 one. Its `size(axis)` is 1 for an axis that W lacks, and `places(axis)` lists the axis's indices.
 `layouts.possible` gives W's candidate layouts: the documented order, that order with an axis PARTS
-of real and imaginary parts, and the permutations. `layouts.arrange` applies the chosen one.
+of real and imaginary parts, and the permutations. `layouts.declared` checks the user's list of axes
+and returns it as a layout, and `layouts.arrange` applies the chosen one.
 """
 
 import math
@@ -39,8 +40,9 @@ def fixed_combiner(file: Variables, Y_sizes: Received) -> np.ndarray | None:
     """Load the combiner W (R, B).
 
     Return None if the file has no W, or if its W does not seem to be a combiner. The paper calls
-    the noise W. So a W that has the shape of Y, or of one setting's Y (R, K_P), is skipped, unless
-    the user has named it as the combiner with names.W. Only a named W may have B < R.
+    the noise W. So a W that has the shape of Y, or of one setting's Y (R, K_P), is ignored, with a
+    warning if it could also be a combiner. A W that the user has named with names.W is never taken
+    for the noise, and only such a W may have B < R.
     """
     if "W" not in file.stored:
         return None
@@ -86,8 +88,8 @@ def combiners_per_setting(file: Variables, Y_sizes: Received, declared: Any) -> 
     `declared` is the user's list of the stored axes, or None to infer them from the sizes.
     """
     convention, key = _convention(file), f"{file.section}axes.W"
-    # A W that is empty or not numeric is missing from `file.stored`, but its name in the file is in
-    # `file.sources`. `add` registers it after all, or raises an error that says what it is instead.
+    # A W that is empty or not numeric is missing from `file.stored`, but `file.sources` has the
+    # file's name for it. `add` registers an empty W, and refuses one that is not numeric.
     if "W" not in file.stored and not ("W" in file.sources and file.add("W", file.sources["W"])):
         raise KroSBLError(
             f"combiner_as=per_setting needs a variable W, {convention.wanted('W')}. Found "

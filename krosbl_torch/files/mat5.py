@@ -234,7 +234,8 @@ def _describe(node: Element | Cells, depth: int = 0) -> Stored:
     if flags & COMPLEX_FLAG:
         dtype = np.dtype(np.complex64 if dtype == np.float32 else np.complex128)
     logical = flags & LOGICAL_FLAG
-    # Octave labels a sparse logical matrix as a full one, but it begins with its row indices.
+    # Octave labels a sparse logical matrix as a full one. It is recognised by its first element,
+    # which holds row indices of the type INT32, where a full logical matrix has bytes.
     sparse = kind == SPARSE or (logical and any(e.type == INT32 for e in islice(contents, 1)))
 
     def load() -> np.ndarray:

@@ -43,8 +43,8 @@ def open_catalog(raw: BinaryIO, matlab: bool) -> Iterator[Catalog]:
     """
     # Opened by its name, HDF5 would fail on the lock of any other program that has the file open.
     with h5py.File(raw, "r", locking=False) as file:
-        structs = (node for key in file if _fields(node := _member(file, key)))
-        by_octave = any("OCTAVE_NEW_FORMAT" in node.attrs for node in structs)
+        top_groups = (node for key in file if _fields(node := _member(file, key)))
+        by_octave = any("OCTAVE_NEW_FORMAT" in node.attrs for node in top_groups)
         require(not by_octave, "the file is in Octave's HDF5 format: save it with `save -v7`")
         # `flatten` descends into each node that has `_fields`, and describes the other nodes.
         yield stored.flatten(file["/"], _fields, _describe if matlab else _describe_plain)

@@ -5,8 +5,6 @@ Each reader takes `names`, which maps our name for a variable to the file's, suc
 `axes` names the axes of a variable where the sizes are ambiguous, such as
 `{"Y": ["B", "K_I", "n"]}`. A message that suggests an option puts `section`, such as "data.",
 before it. `path` is a file, or a folder of .npy files, tables or sweeps.
-
-The package's docstring, in `files/__init__.py`, defines the axes.
 """
 
 import math
@@ -39,7 +37,8 @@ from krosbl_torch.physics.schedule import PER_SETTING
 
 # A measurement's file may hold these variables besides Y, X and Theta. W is the station's combiner.
 OPTIONAL = ("noise_var", "W", "frequencies", "weights", "times")
-# This is the message for sweeps whose Y is real. y_as says what a Y without phase measures.
+# This is the message for sweeps whose Y is real. y_as says what a Y without phase measures. With
+# names.frequencies=null, each frequency becomes an observation of its own.
 NO_PHASE = (
     "the sweeps hold no phase: say y_as=db, power or amplitude, with names.frequencies=null, which "
     "fits each frequency alone"
@@ -73,6 +72,7 @@ class PilotFile(Extras, _Pilots):  # type: ignore[misc]
         too, the two shapes must agree.
         """
         if self.irs_shape is not None and given is not None:
+            # `as_shape` checks the user's value and returns it as a tuple.
             require(
                 as_shape("irs_shape", given) == self.irs_shape,
                 f"irs_shape is {given}, but Theta holds patterns of {show(self.irs_shape)}: leave "
@@ -189,7 +189,7 @@ def pilots_in(
         W = fixed_combiner(file, Y_sizes)
     if W is not None:
         W = _complex(W, Y)
-        # Correct the log of what was read: behind a combiner, Y has R outputs and not B antennas.
+        # Correct the printed summary: behind a combiner, Y has R outputs and not B antennas.
         file.record("Y", ["R" if axis == "B" else axis for axis in layouts["Y"].axes])
     measurement = PilotFile(
         Y,
@@ -198,7 +198,7 @@ def pilots_in(
         _variances(file, batch_of(layouts)) if stored_noise else None,
         combiner=W,
         frequencies=frequencies,
-        irs_shape=pattern if len(squeezed(pattern)) == 2 else None,
+        irs_shape=pattern if len(squeezed(pattern)) == 2 else None,  # One row or column is a line.
         **{name: _by_setting(file, name, Y) for name in ("weights", "times")},
     )
     if file.stored["Y"].kind == SWEEP and frequencies is not None and not Y.imag.any():

@@ -97,8 +97,8 @@ def _from_file(
 ) -> ChannelSet:
     """Read a file's channels, and leave out the users who have no path through the surface.
 
-    The arguments are the keys that `data` may hold for a file. The shapes, `spacing` and `users`
-    are as for `_from_standard`, except that an array of no given shape is linear.
+    The arguments are the keys that `data` may hold for a file. The shapes and `spacing` are as for
+    `_from_standard`, except that an array of no given shape is linear.
 
     Args:
         names: the file's names for H_bs, H_ms, H_direct and frequencies, where they differ.
@@ -109,6 +109,8 @@ def _from_file(
         irs_positions: a row of coordinates in wavelengths for each element, in place of
             `irs_shape`. `ms_positions` and `bs_positions` are the same for the antennas.
         irs_panels: the shape or the positions of each panel, for a surface of several panels.
+        users: how many consecutive channels are estimated jointly. If that is more than 1, all the
+            file's channels must have the same H_bs.
     """
     require(path, "data=file needs data.path, a .mat or .npz file that holds H_bs and H_ms")
     require(direct in (True, False), f"data.direct must be true or false, not {direct!r}")
@@ -121,7 +123,8 @@ def _from_file(
     sizes = (*H_ms.shape[-2:], H_bs.shape[-2])  # (L, M, B)
     shapes = (irs_shape, ms_shape, bs_shape)
     positions = (irs_positions, ms_positions, bs_positions)
-    # Each antenna array has a shape, positions or panels, which `matching` checks against `sizes`.
+    # Each of the three `geometries` is a shape, None, or an array that is built from positions or
+    # panels. `matching` checks them against `sizes`.
     geometries = shapes_or_layouts(shapes, positions, irs_panels, spacing)
     arrays = Arrays.matching(sizes, geometries, spacing)
 
@@ -129,9 +132,8 @@ def _from_file(
     reached = (H_bs.any(-2) & H_ms.any(-1)).flatten(1).any(1)
     reached_count = int(reached.sum())
     left_out = int((~reached).sum())
-    require(
-        reached_count, f"{path}: no user has a path through the surface: H_bs or H_ms is all zero"
-    )
+    none_reached = f"{path}: no user has a path through the surface: H_bs or H_ms is all zero"
+    require(reached_count, none_reached)
     if left_out:
         warn(
             f"{path}: left out {left_out} of {len(H_ms)} users, who have no path through the "

@@ -33,7 +33,8 @@ from krosbl_torch.files.variables import Variables, named_tables
 from krosbl_torch.physics.wiring import MATRICES
 
 # The axes of each array. D counts the coordinates, and Q the elements of one panel, which is one
-# part of a surface that has several. mutual_coupling is the elements' scattering matrix.
+# part of a surface that has several. mutual_coupling is the elements' scattering matrix. The two
+# axes of a square matrix need different names, so they are called rows and columns.
 SURFACE_AXES: dict[str, Axes] = {
     "irs_positions": ("L", "D"),
     "ms_positions": ("M", "D"),
@@ -225,7 +226,8 @@ def _possible(name: str, array: np.ndarray, library_axes: Axes, matlab: bool) ->
     cores = [library_axes[-2:]]  # the documented orders without batch axes, first the one without F
     if BAND in library_axes:
         cores.append((*library_axes[1:], BAND) if matlab else library_axes)
-    layouts_by_core = (layouts.possible(name, array, Convention(matlab), core) for core in cores)
+    convention = Convention(matlab)  # It puts any batch axes last in a .mat file, and else first.
+    layouts_by_core = (layouts.possible(name, array, convention, core) for core in cores)
     all_layouts = (layout for of_core in layouts_by_core for layout in of_core)
     found = sorted(all_layouts, key=lambda layout: layout.permuted)
     # Positions are real, so an axis of size 2 holds coordinates, and not real and imaginary parts.

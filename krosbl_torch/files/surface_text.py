@@ -60,7 +60,10 @@ def _words(title: str) -> list[str]:
 
 
 def _require_no_gap(table: text.Table) -> None:
-    """Refuse an empty column between numeric columns, or directly after the only numeric one."""
+    """Refuse an empty column between numeric columns, or directly after the only numeric one.
+
+    Such a column may be a coordinate whose values are missing.
+    """
     last_to_check = max(table.numeric[-1], table.numeric[0] + 1)
     for index in range(table.numeric[0], min(last_to_check + 1, len(table.cells))):
         require(any(table.cells[index]), f"column {index + 1} is empty: fill it, or remove it")

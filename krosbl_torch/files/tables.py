@@ -127,6 +127,7 @@ def log_catalog(path: Path, names: Names) -> Catalog:
         _require_no_sweep(traces)
         if np.isrealobj(defaults["Y"]):
             _require_no_second_part("S21", [*traces, *unread])
+    # The only variable is taken for Y, unless it is Theta.
     if len(variables) == 1 and not (defaults or is_named or "Theta" in variables):
         name, values = variables.popitem()
         if name.upper() != "Y" and np.isrealobj(values):
@@ -256,8 +257,8 @@ def _numbers_at_one_place(numbers: Sequence[re.Match[str]]) -> list[Decimal]:
     """Convert the matches of `_NUMBER` at one place in a series of names to sortable numbers."""
     # A dash that follows a word in every name, as in run-1 and run-2, is no minus sign.
     dashes = all(x["sign"] == "-" and x.string[: x.start()][-1:].isalnum() for x in numbers)
-    # If any fraction ends in a zero, as in 1.10, the fractions are taken as counters. They are then
-    # padded with zeros on the left, so that 1.9 becomes 1.09 and comes before 1.10.
+    # If any fraction ends in a zero, as in 1.10, the fractions are compared as integers, as in a
+    # version number. They are padded with zeros on the left, so that 1.9 becomes 1.09.
     fractions = [x["fraction"] or "" for x in numbers]
     width = max(map(len, fractions)) * any(x[1:].endswith("0") for x in fractions)
     return [
@@ -377,8 +378,9 @@ def _log(path: Path, names: Names) -> _Log:
         if not is_wanted:
             titles, values = titles[1:], values[:, 1:]
     traces = _traces(titles, values, names)
-    # Without titles, the columns before the last numeric one are named by their numbers. `unread`
-    # maps the title of each column that holds no numbers to that title without its unit.
+    # `unread` maps the title of each column that holds no numbers to that title without its unit.
+    # If the file has no titles, each column before the last numeric one is titled by its number, so
+    # that an empty column among the elements' columns is noticed.
     default_titles = (f"column {i + 1}" for i in range(table.numeric[-1]))
     all_titles = dict(enumerate(table.titles or default_titles))
     unread = {x: _without_unit(x) for i, x in all_titles.items() if i not in table.numeric and x}
@@ -406,7 +408,8 @@ def _titles(table: text.Table, names: Names) -> list[str]:
     """Return a title for each column of numbers: the file's own, or else "column 1" and so on.
 
     A column that the user chose by a form is retitled with the library name and that form. So
-    names.Y=db:2 titles the second column "Y (db)".
+    names.Y=db:2 titles the second column "Y (db)". A column of hexadecimal words gets the library
+    name alone. Its values are zeros, which `_log` replaces with the unpacked states.
     """
     titles = {i: table.titles[i] if table.titles else f"column {i + 1}" for i in table.numeric}
     for ours, name in names.items():
@@ -466,8 +469,8 @@ def _traces(titles: list[str], table: np.ndarray, names: Names) -> Columns:
 def _phase_unit(phases: np.ndarray) -> str:
     """Tell the unit of phases ([F,] K_I) by their values, or return "" if those leave it open.
 
-    A step between settings of more than 2π ≈ 6.3 means degrees. Values within ±2π that span nearly
-    one turn mean radians.
+    A step of more than 2π between consecutive settings, at the first frequency, means degrees.
+    Values within ±2π that span nearly one turn mean radians.
     """
     at_first_frequency = np.atleast_2d(phases)[0]  # (K_I,)
     if (abs(np.diff(at_first_frequency)) > _TURN).any():  # Even unwrapped radians step less.

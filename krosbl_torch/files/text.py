@@ -160,11 +160,12 @@ def read_table(path: Path, hexadecimal: str | None = None) -> Table:
             units = (unit.strip("()[]-") for unit in rows[lower])
             pairs = zip(rows[upper], units, strict=True)
             rows[upper] = [f"{title} ({unit})" if unit else title for title, unit in pairs]
-    # Move the header's last lines to the data until one is invalid as data and could be the titles.
-    # The lines that move are rows in which every value is missing, or a first row with an error.
-    while header_lines and not (
-        error_in(header_lines[-1]) and _may_be_titles(rows[header_lines[-1]], width)
-    ):
+    # Rows in which every value is missing, and a first row with an error, may lie before `start`.
+    # They are moved to the data, back to a line that is invalid as data and could be the titles.
+    while header_lines:
+        last_line = header_lines[-1]
+        if error_in(last_line) and _may_be_titles(rows[last_line], width):
+            break
         data_lines.insert(0, header_lines.pop())
     if problem := next(filter(None, map(error_in, data_lines)), None):
         raise KroSBLError(f"{problem}: mend it, or put # before the line")
@@ -186,6 +187,7 @@ def read_table(path: Path, hexadecimal: str | None = None) -> Table:
         not any(cell for index, cell in enumerate(rows[start]) if index not in numeric),
         f"line {start} has text beside its numbers: add a first line with a title for each column",
     )
+    # Text beside the numbers was just refused, so a column after the numeric ones counts as empty.
     if width > numeric[-1] + 1:
         gaps = gaps._replace(last_column=numeric[-1] + 2)  # the next column, counted from 1
     return Table([], table, cells, numeric, gaps)
@@ -261,7 +263,8 @@ def _require_no_summary(table: np.ndarray, first: list[str], last: list[str], li
 def _rows(text: str) -> tuple[Rows, Rows, list[int]]:
     """Split the lines into cells.
 
-    Return the rows, the comments that hold no number, and the line numbers of the empty rows.
+    Return the rows, the comments that could be the titles because they hold no number, and the line
+    numbers of the empty rows.
     """
     # A quoted cell may hold line breaks. Its lines are then joined, under the number of the first.
     raw_lines = _LINE.findall(text + "\n")

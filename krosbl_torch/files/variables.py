@@ -67,13 +67,13 @@ class Variables:
         self.section = section
         self.sources: dict[str, str] = {}  # This maps `ours` to `theirs`, for each variable found.
         self.stored: dict[str, Stored] = {}  # the description of each usable one, by our name
-        self.log: dict[str, str] = {}  # how each variable was read
+        self.log: dict[str, str] = {}  # for the printed summary, how each variable was read
         self.warnings: list[str] = []
 
     def load(self, name: str, axes: Sequence[str] = ()) -> np.ndarray:
         """Load the variable with the library name `name` as it is stored, and record that.
 
-        `axes` are the names of its axes, for the log only.
+        `axes` are the names of its axes, for the printed summary only.
         """
         self.record(name, axes)
         return self.stored[name].load()
@@ -99,13 +99,13 @@ class Variables:
         return True
 
     def report(self, path: Path) -> None:
-        """Log what was read, and issue the warnings."""
+        """Log the summary of what was read, and issue the warnings."""
         LOGGER.info(_one_line(f"Read {path}: {', '.join(self.log.values())}"))
         for message in self.warnings:
             warn(_one_line(f"{path}: {message}"))
 
     def record(self, name: str, axes: Sequence[str]) -> None:
-        """Record, for the log, how the axes of a variable were interpreted."""
+        """Record, for the printed summary, how the axes of a variable were interpreted."""
         source = "" if self.sources[name] == name else f" from {self.sources[name]}"
         shape = show(self.stored[name].shape) + (f" as {show(axes)}" if axes else "")
         self.log[name] = f"{name}{source} ({shape})"
@@ -176,7 +176,7 @@ def open_variables(
 
     `names` and `section` are the arguments of `Variables`.
 
-    An error in the block names the file. The log and the warnings are issued once it has ended.
+    An error in the block names the file. The summary and the warnings are issued once it has ended.
     """
     path = Path(path)
     names = names or {}

@@ -106,13 +106,13 @@ def write_estimate(
     `path_count` (n,) is the number of paths through the surface. `path_gains` and `path_delays` (in
     seconds) are (n, P), padded with zeros. `path_irs`, `path_ms` and `path_bs` are direction
     cosines (n, P, D), with D = 1 for a linear array and 2 for a planar one. `path_curvatures`
-    (n, P, D + 1) are the second-order terms of a curved wavefront's phase across the surface, in
-    radians at its edge. `path_panels` (n, P) is each path's panel, counted from 0, on a surface of
-    several panels.
+    (n, P, D + 1) are the terms of a curved wavefront's phase, in radians at the surface's edge: x²
+    and x³ on a linear surface, and x², y² and xy on a planar one. `path_panels` (n, P) is each
+    path's panel, counted from 0, on a surface of several panels.
 
     `setting_gains` and `setting_delays` (n, K_I) are the radio's drift in gain and in delay under
     each setting, and `times` (n, K_I) are when the settings were sent. `phase_known` (n,) is false
-    if the channel is known only up to a common factor. `element_gains` (n, L) are 1 except for
+    if the channel is known only up to a complex factor. `element_gains` (n, L) are 1 except for
     elements found to be faulty. `best_setting` (n, L) gives the most received power, and
     `next_settings` (n, L, count) are the most informative settings to send next.
 
@@ -121,8 +121,8 @@ def write_estimate(
     the elements' scattering matrix. `group_size` (n,) is G, and is given where the settings are
     matrices. `best_setting` is then (n, L, G).
 
-    In a .mat file T, F and then n come last.
-    The file gets the lowest format version that holds what it is given.
+    In a .mat file, T, F and n come last, in that order. The file gets the lowest format version
+    that holds what it is given.
     """
     for name in others:
         require_choice("variable of an estimate", name, list(_VARIABLES))
