@@ -33,7 +33,8 @@ from krosbl_torch.files.variables import Variables, named_tables
 from krosbl_torch.physics.wiring import MATRICES
 
 # The axes of each array. D counts the coordinates, and Q the elements of one panel, which is one
-# part of a surface that has several. mutual_coupling is the elements' scattering matrix.
+# part of a surface that has several. mutual_coupling is the elements' scattering matrix. The two
+# axes of a square matrix need different names, so they are called rows and columns.
 SURFACE_AXES: dict[str, Axes] = {
     "irs_positions": ("L", "D"),
     "ms_positions": ("M", "D"),
@@ -50,7 +51,7 @@ _MAX_COORDINATES = 3
 class MeasurementFile(NamedTuple):
     """A measurement, and the arrays that the user asked for to describe its uplink."""
 
-    pilots: PilotFile  # the whole measurement
+    pilot_file: PilotFile  # the measurement
     # H_bs is (n or 1, [F or 1], B, L), mutual_coupling is (L, L), noise_cov is (B, B), and
     # positions are (elements, D).
     arrays: dict[str, np.ndarray]
@@ -225,7 +226,8 @@ def _possible(name: str, array: np.ndarray, library_axes: Axes, matlab: bool) ->
     cores = [library_axes[-2:]]  # the documented orders without batch axes, first the one without F
     if BAND in library_axes:
         cores.append((*library_axes[1:], BAND) if matlab else library_axes)
-    layouts_by_core = (layouts.possible(name, array, Convention(matlab), core) for core in cores)
+    convention = Convention(matlab)  # It puts any batch axes last in a .mat file, and else first.
+    layouts_by_core = (layouts.possible(name, array, convention, core) for core in cores)
     all_layouts = (layout for of_core in layouts_by_core for layout in of_core)
     found = sorted(all_layouts, key=lambda layout: layout.permuted)
     # Positions are real, so an axis of size 2 holds coordinates, and not real and imaginary parts.
