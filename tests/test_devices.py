@@ -234,7 +234,7 @@ def only_first_stages(candidate, _):
 
 @pytest.mark.usefixtures("shallow")
 def test_a_site_serves_pilots_on_the_other_device(gpu, monkeypatch):
-    for name, value in {"_STATES_PASS": [1], "_GAINS_PASSES": [[1]], "_SETTLING": 1}.items():
+    for name, value in {"_STATES_PASS": [1], "_GAINS_PASSES": [[1]], "_FINAL_ROUNDS": 1}.items():
         monkeypatch.setattr(f"krosbl_torch.estimation.sites.calibration.{name}", value)
     monkeypatch.setattr("krosbl_torch.estimation.sites.fit._RICH", -1)  # it keeps the whole link
     link, told = simulate(2, 30, **LINK, users=2), {"direct": False, "near_field": False}

@@ -32,6 +32,8 @@ _BACKENDS: tuple[Any, ...] = (
     torch.backends.mkldnn.matmul,  # type: ignore[attr-defined]
     torch.backends.mkldnn.conv,  # type: ignore[attr-defined]
 )
+# The `fp32_precision` of this module applies to the backends that have no setting of their own.
+_GENERAL: Any = torch.backends
 # `_this_thread.is_inside` is True during a decorated call, so that nested calls skip the switching.
 _this_thread = threading.local()
 
@@ -77,6 +79,7 @@ class _TF32Switch:
     def __init__(self) -> None:
         self.lock = threading.RLock()
         self.holders = 0  # the number of calls of `acquire` that have not been released
+        self.saved_general_precision = "none"
         self.saved_matmul_precision: str | None = None
         self.saved_cudnn_tf32: bool | None = None
         self.saved_backend_precisions: list[str] = []
@@ -87,6 +90,10 @@ class _TF32Switch:
             self.holders += 1
             if self.holders > 1:
                 return
+            # A backend without a setting of its own reports torch's general setting. So the general
+            # one is cleared until `release`, and what is saved next is each backend's own.
+            self.saved_general_precision = _GENERAL.fp32_precision
+            _GENERAL.fp32_precision = "none"
             self.saved_backend_precisions = [backend.fp32_precision for backend in _BACKENDS]
             # torch also has two older settings. Reading one raises a RuntimeError if it contradicts
             # `fp32_precision`, and it is then left alone.
@@ -111,11 +118,12 @@ class _TF32Switch:
             if self.saved_cudnn_tf32 is not None:
                 torch.backends.cudnn.allow_tf32 = self.saved_cudnn_tf32
             for backend, setting in zip(_BACKENDS, self.saved_backend_precisions, strict=True):
-                # Try "none" first, with which a backend inherits torch's general setting, including
-                # its later changes. The saved value is set only if the inherited one differs.
+                # Try "none" first, with which a backend inherits its setting, including any later
+                # changes of it. The saved value is set only if the inherited one differs.
                 backend.fp32_precision = "none"
                 if backend.fp32_precision != setting:
                     backend.fp32_precision = setting
+            _GENERAL.fp32_precision = self.saved_general_precision
 
 
 _TF32_OFF = _TF32Switch()

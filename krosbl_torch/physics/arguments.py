@@ -565,7 +565,7 @@ def _check_drift(drift: str | None, y_as: str | None, shape: torch.Size) -> str 
     # With one value of Y for each setting, a free gain for each setting would fit any Y exactly.
     require(
         drift != "gain" or values_per_setting > 1,
-        'drift="gain" would explain any pilots that have one number for each setting: use more '
+        'drift="gain" would explain any Y that has one number for each setting: use more '
         'antennas or subcarriers, or drift="phase"',
     )
     require(

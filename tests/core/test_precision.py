@@ -94,3 +94,5 @@ def test_a_general_setting_that_the_backends_inherit_can_still_be_changed():
         undiagnosed(*pilots, method="ls")
         assert torch.backends.cuda.matmul.fp32_precision == "tf32"
     assert torch.backends.cuda.matmul.fp32_precision != "tf32"
+    # This is torch's default. Reading it fails if cuDNN's own settings were lost on the way.
+    assert torch.backends.cudnn.allow_tf32

@@ -694,7 +694,8 @@ CAUSES = [
         competes=True,
     ),
     Cause(
-        "the user moves while the settings are sent: pass times=, with the time of each setting",
+        "the user moves while the settings are sent: pass times=, with the time of each setting, "
+        "and no drift=",
         partial(_if_option_allowed, "times", _phase_may_drift),
         _with_even_times,
         least_doubt=Doubt.MEDIOCRE,

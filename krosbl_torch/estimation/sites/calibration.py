@@ -40,7 +40,7 @@ _STATES_PASS = (1, 1, 1, 1, 1, 1)
 # These two passes solve for the states and the gains, again with the rounds after each layer.
 _GAINS_PASSES = ((5, 4, 4, 3, 2, 2, 1, 1), (0, 0, 1, 1, 1, 1, 1, 1))
 # This is the number of final rounds, which follow the passes and use links with all their paths.
-_SETTLING = 3
+_FINAL_ROUNDS = 3
 # A kind of error is kept only if it lowers the held-out residual by this fraction.
 _LEAST_IMPROVEMENT = 0.02
 
@@ -63,7 +63,7 @@ def rounds(problem: SiteProblem) -> int:
     and with element gains), and once for the result.
     """
     state_rounds = sum(_STATES_PASS) * (problem.state is not None)
-    return state_rounds + sum(map(sum, _GAINS_PASSES)) + 2 * _SETTLING + 1
+    return state_rounds + sum(map(sum, _GAINS_PASSES)) + 2 * _FINAL_ROUNDS + 1
 
 
 def calibrate(problem: SiteProblem, network: PathNetwork) -> Iterator[Calibration]:
@@ -143,13 +143,13 @@ def _run_passes(
 def _final_rounds(
     problem: SiteProblem, network: PathNetwork, hardware: Hardware, solve: _Solve
 ) -> Iterator[tuple[Hardware, PathState]]:
-    """Fit complete links under this hardware, and then yield `_SETTLING` more rounds."""
+    """Fit complete links under this hardware, and then yield `_FINAL_ROUNDS` more rounds."""
     view = problem.through(hardware)
     links = network.first_pass(view).links  # All layers run, starting from no paths.
     # To escape a local optimum, each poorly fitted user is fitted again from other starting points.
     links = multi_start(network, view, links)
     links = refined(network, view, links)  # Paths are added while the evidence rises enough.
-    for _ in range(_SETTLING):
+    for _ in range(_FINAL_ROUNDS):
         hardware = solve(problem, links, hardware)
         view = problem.through(hardware)
         links = network.refine(view, links)  # The last layer runs once more.

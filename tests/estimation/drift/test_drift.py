@@ -139,7 +139,7 @@ def test_evaluation_scores_up_to_a_factor():
     ("keys", "options", "words"),
     [
         (LINK, {"drift": "phases"}, "Did you mean 'phase'"),
-        (SCALAR, {"drift": "gain"}, "would explain any pilots"),
+        (SCALAR, {"drift": "gain"}, "would explain any Y"),
         (SCALAR, {"y_as": "power"}, "needs a real Y"),
         (SCALAR | {"y_as": "db"}, {"y_as": "power"}, 'y_as="db"'),
         (LINK | {"y_as": "power"}, {"y_as": "power"}, "one reading for each setting"),
