@@ -19,10 +19,12 @@ The axes are:
 - L, M and B: the surface's elements, the user's antennas and the station's antennas.
 - R: the combiner's outputs. Without a combiner, R = B.
 
-A method takes a `Measurement`, and indexing that selects observations. The caller has already
-projected any direct path out of it, which normally uses up one setting. Its members are:
+A method takes a `Measurement`, and `measurement[indices]` selects observations. Any direct path has
+already been projected out, which normally uses up one setting. A measurement's members are:
 
-- `Y` (n, F, K_I, R, K_P), `X` (n', M, K_P), and `combiner`, which is W or None.
+- `Y` (n, F, K_I, R, K_P) and `X` (n', M, K_P).
+- `combiner`: W (R, B), or None. The caller's W and Y have been transformed to make the noise white.
+- `frequencies` (F,): the subcarriers in Hz, or None without a band.
 - `Theta` (n', L·G, K_I): column k lists the blocks of Θ_k, row after row. `group_size` is G.
 - `noise_var` (n,): the noise variance σ² of one entry of Y, or None if it is unknown.
 - `station` (n', F or 1, B, L): H_bs if the caller knows it, and otherwise None.
@@ -31,9 +33,12 @@ projected any direct path out of it, which normally uses up one setting. Its mem
 - `y` (n, K_I, K_P, R): Y with its axes in the order surface, user, station. Over a band, it has a
   last axis F.
 - `sensing`: the matrices Thetaᵀ, Xᵀ and W (or I), each with a first axis n'. Their Kronecker
-  product takes the cascaded channel, as a tensor [l, m, b], to `y`.
+  product takes the cascaded channel, as a tensor [l, m, b], to `y`. Over a band, a fourth matrix
+  is the identity on the subcarriers.
 - `bases(grid)`: the paper's A1, A2 and A3, whose columns are the arrays' responses to a grid of
   directions. Each is applied by FFT, has `size` columns, and `written_out` makes it a dense matrix.
+  Over a band, a fourth basis holds the responses to a grid of delays. `Bases.of(arrays, grid)`
+  gives only the first three.
 - `factors(bases)`: the paper's Φj, each of which is a sensing matrix times its basis.
 
 A method returns a `ChannelEstimate`. Its first fields are the cascaded channel, the given or
@@ -46,7 +51,7 @@ These tools of other packages appear in most files:
 
 - `kron.energy(t, a)` is the squared norm over the last a axes, by default over all but the first.
 - `kron.normalised(t, a)` returns t at unit norm over its last a axes, and the norm that t had.
-- `kron.norm` and `kron.unit` give the norms of vectors along the last axis, and unit vectors.
+- `kron.norm` and `kron.unit` give the norms (…, 1) of vectors (…, N), and their unit vectors.
 - `kron.divide` divides with 0/0 = 0, `kron.abs2` is the squared modulus, and `kron.widen` converts
   to double precision.
 - `kron.multiply_axes(t, matrices)` applies one matrix to each axis of t after the batch axis.
@@ -56,8 +61,8 @@ These tools of other packages appear in most files:
   one matrix to each axis of t, and returns the resulting tensor [l, m, b] as a cascaded channel.
   A t of shape (n, 1, 1, 1) that holds ones gives the outer product of three column vectors.
 - `trees.take`, `put`, `join` and `each` index, overwrite, concatenate and map all tensors of a
-  nested tuple or dataclass. The first three act along the batch axis, and `join` pads the other
-  axes with zeros to equal sizes.
+  nested tuple or a `ChannelEstimate`. The first three act along the batch axis, and `join` pads the
+  other axes with zeros to equal sizes.
 - `require_memory(bytes, what, advice)` raises an error if that much memory is not available. The
   factor 16 in its first argument is the size of a complex number, and a further small factor
   estimates how many such arrays exist at once.

@@ -41,8 +41,8 @@ _PASSES_ON_A_GPU = 10
 # A residual is compared with the noise only if it has at least this many degrees of freedom. The
 # energy of pure noise then has a relative standard deviation of at most 1/√16.
 _MIN_FREEDOM = 16
-# The links count as of nearly full rank if their effective ranks need at most this many times the
-# settings that full ranks need. The value is empirical.
+# Links of low rank need more settings, as `_settings_needed` estimates. The links count as of
+# nearly full rank if they need at most this empirical multiple of the number at full rank.
 _FULL_RANK_SLACK = 1.5
 # These are the default numbers of starts. Each start takes the time of a whole fit, and gives one
 # more chance to avoid a local minimum. The larger number is used only where the residual can show
@@ -199,12 +199,12 @@ def _fit_diagonal(
     # M/‖X‖² takes the energy of Z to that of H_ms.
     station_term = kron.divide(_error_gain(gram, Z, ridge_weight) * (R - 1) * M, kron.energy(X))
     error = noise_var * (user_term + station_term)
-    # With K_I < L, the errors of the two links are correlated, which enlarges their sum. The square
-    # root of the received values over the degrees of freedom is an empirical correction.
+    # With K_I < L, the errors of the two links are correlated, which enlarges their sum. The factor
+    # √(K_I·R·K_P/freedom) is an empirical correction for that.
     error = error * (K_I * R * K_P / max(freedom, 1)) ** (0.5 * (K_I < L))
     # A residual variance above twice `max_noise_var` indicates errors in the settings. The fit
-    # puts most of such errors into the links, so the error is multiplied by the ratio of the two.
-    # The upper limit keeps that ratio finite if the noise variance is zero.
+    # puts most of such errors into the links, so the error is multiplied by the residual variance
+    # over 2·`max_noise_var`. The upper limit keeps that ratio finite if the noise variance is zero.
     error = error * kron.divide(final_residual_var, 2 * max_noise_var).clamp(1, 1e6)
 
     # The NMSE is error/(power + error). `power` is the energy of the estimated cascaded channel,

@@ -198,7 +198,7 @@ def _alternate(
     fitted = torch.zeros_like(problem.y)
     iterations = torch.zeros_like(active)
     Y_energy = problem.residual_energy(fitted)  # The residual of a zero fit is Y itself.
-    residual = _FIRST_RESIDUAL * Y_energy
+    residual = _FIRST_RESIDUAL * Y_energy  # (n,): the residual energy
     streak = torch.zeros_like(residual)  # the passes since the residual last rose
     for _ in range(layers):
         # The ridge weight uses the residual's variance where that exceeds the noise variance. The
@@ -247,7 +247,8 @@ def _rough_block_size(measurement: Measurement, blocks: Tensor) -> int:
     Under coupling, it is the size of the loads' blocks. Otherwise it is the smallest size that
     holds `_DOMINANT_SHARE` of the energy of the settings' `blocks` (n', L/G, G, G, K).
     """
-    # `wiring` describes the loads, and its `group_size` is None if they are diagonal.
+    # `wiring.coupling` is the elements' scattering matrix, or None without coupling.
+    # `wiring.group_size` is the size of the loads' blocks, or None if the loads are diagonal.
     # `measurement.group_size` is the size G of the blocks of Θ_k, which is L under coupling.
     if measurement.wiring.coupling is not None:
         return measurement.wiring.group_size or 1

@@ -104,9 +104,10 @@ def block_rank_one(measurement: Measurement) -> ChannelEstimate:
     )
 
     # To first order, the factorisation keeps the error in `unknowns` of those dimensions. It keeps
-    # more if the error is as strong as a block, or lies in few directions, so the discarded energy
-    # gives a second estimate of the error. That estimate takes each kept dimension to hold as much
-    # error as a discarded one, but is at most the discarded energy. The larger estimate is used.
+    # more if the error is as strong as a group's channel, or lies in few directions, so the
+    # discarded energy gives a second estimate of the error. That estimate takes each kept dimension
+    # to hold as much error as a discarded one, but is at most the discarded energy. The larger
+    # estimate is used.
     power = kron.energy(rank_one)
     error = forecast_noise_var * noise_gain * unknowns
     error = error.maximum(discarded * unknowns / max(dimensions - unknowns, unknowns))

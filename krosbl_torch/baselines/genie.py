@@ -3,8 +3,9 @@
 The estimate of a link is also given that link's true angular power spectra at the surface, and its
 true correlations between antennas. No real estimator has this knowledge, but the result is not a
 lower bound, for two reasons. First, each user and subcarrier is estimated alone. Second, Y shows
-only the product of the two links' gains at an element. Each link's estimate has an error in that
-gain, so the cascaded channel has the error twice, which matters when there are many settings.
+only the product of the two links' gains at an element. Each of the two estimates takes up the whole
+error in that product, so the cascaded channel has the error twice. That matters when there are many
+settings.
 
 A link is written as a matrix (antennas, L), and its eigenbeams are the rows of Vᴴ in its SVD. The
 prior of an eigenbeam h is CN(0, A·diag(γ)·Aᴴ). The columns of A are the surface's responses to a

@@ -39,7 +39,8 @@ def fit_user_link(measurement: Measurement, ridge: float) -> ChannelEstimate:
     gram = problem.settings.gram(station, USER)  # SᴴS
     powers, modes = torch.linalg.eigh(gram)
     powers = powers.where(powers > ROUNDING * powers[:, -1:], 0)
-    matched = problem.settings.adjoint(station, USER, problem.y) @ modes.conj()  # Sᴴy, by mode
+    # This is Sᴴy (n, P, L) for each of the P pilot symbols, in the basis of the modes.
+    matched = problem.settings.adjoint(station, USER, problem.y) @ modes.conj()
     inverse_powers = kron.divide(powers.sign(), powers)  # 1/power, or 0 where the power is 0
     least_squares = matched * inverse_powers.unsqueeze(1)
     freedom = K_I * R * K_P - P * (powers > 0).sum(1)

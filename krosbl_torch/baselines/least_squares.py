@@ -119,6 +119,7 @@ def _forecast(
 def oracle(measurement: Measurement) -> ChannelEstimate:
     """Least squares with the true angles known and the gains constrained to rank one.
 
+    The gains form a tensor of rank one, with one axis for the paths at each of the three arrays.
     Along each axis, y is projected onto the span of the true paths' measured responses. The best
     rank-one approximation of the result gives one vector of path gains for each axis.
     """

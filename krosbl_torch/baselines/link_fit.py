@@ -31,7 +31,7 @@ class Problem(NamedTuple):
     outside_energy: Tensor  # (n,): the energy of Y outside the span of V, which is only noise
     noise_var: Tensor | None  # (n,): the noise variance of the scaled Y, or None if it is unknown
     Y_norm: Tensor  # (n,): the norm of the caller's Y
-    channel_scale: Tensor  # (n,): ‖Y‖/‖Theta‖, which restores the channel's units
+    channel_scale: Tensor  # (n,): ‖Y‖/‖Theta‖, or 0 if Theta is 0. It restores the units of H_ms.
 
     @classmethod
     def of(cls, measurement: Measurement) -> "Problem":
@@ -103,8 +103,8 @@ def undo_combiner(
     """
     if (W := measurement.combiner) is None:
         return station, observed_nmse
-    # `noise_scale` is set only if the caller gave a noise covariance, and W then also whitens the
-    # noise. Otherwise W has been made to have orthonormal rows, so Wᴴ is its pseudo-inverse.
+    # `noise_scale` is set only if the caller gave a noise covariance, which W then whitens.
+    # Otherwise the transformed W has orthonormal rows, so Wᴴ is its pseudo-inverse.
     if measurement.noise_scale is None:
         return W.mH @ station, observed_nmse
     # This is a regularised inverse (n, B, R) of W, and the NMSE after it has been applied.

@@ -86,7 +86,7 @@ def _estimate(roots: list[Tensor], fit_power: bool, measurement: Measurement) ->
     The channel is (A1⊗A2⊗A3)·g for a g of independent entries with unit variance. The estimate is
     therefore the E-step of SBL, with the Aj in place of the grid's responses and with a constant γ.
     """
-    factors = [kron.widen(S) for S in measurement.sensing]
+    sensing = [kron.widen(S) for S in measurement.sensing]
     noise_var = noise_var_of(measurement)
     sizes = [array.size for array in measurement.arrays]
     covariance_sizes = [len(root) for root in roots]
@@ -95,7 +95,7 @@ def _estimate(roots: list[Tensor], fit_power: bool, measurement: Measurement) ->
         covariance_sizes == sizes,
         f"the covariances have sizes {covariance_sizes}, but (L, M, B) is {sizes}",
     )
-    factors = [S @ root for S, root in zip(factors, roots, strict=True)]
+    factors = [S @ root for S, root in zip(sensing, roots, strict=True)]
     y = kron.widen(measurement.y)
     # `pose` rescales y and the factors so that γ = 1 predicts the power of y including its noise.
     # It returns that problem and its noise variance. Multiplying the g of that problem by
@@ -108,8 +108,8 @@ def _estimate(roots: list[Tensor], fit_power: bool, measurement: Measurement) ->
     # The prior is a Kronecker product of one vector for each axis, and the first carries γ.
     gammas = [scaled_noise_var.new_ones(len(y), size) for size in sizes]
     posterior = Posterior(problem, [gammas[0] * gamma.unsqueeze(1), *gammas[1:]], scaled_noise_var)
-    # `posterior.z` is C⁻¹·y in the eigenbasis of the covariance C of y, and `posterior.gains` take
-    # it to the mean of g, one axis at a time.
+    # `posterior.z`, of the shape of y, is C⁻¹·y in the eigenbasis of the covariance C of y.
+    # `posterior.gains` holds one matrix for each axis, and together they take z to the mean of g.
     matrices = [*map(torch.matmul, roots, posterior.gains)]
     cascaded = link.cascade_factored(posterior.z * units.g.view(-1, 1, 1, 1), matrices)
     with torch.no_grad():

@@ -42,9 +42,9 @@ def _estimate(measurement: Measurement) -> ChannelEstimate:
     has_curved_wavefronts = bool(measurement.options.near_field)
     view = PathView.of(measurement, has_curved_wavefronts, torch.complex128)
     fit = _pursue(view)
-    # `checked` revises the fit's expected error, and leaves its paths unchanged. If the fit has
-    # many parameters for its measurements, `checked` cross-validates it. It then calls the lambda
-    # with the indices of those observations, and with a view of them that lacks some settings.
+    # `checked` revises the fit's expected error, and leaves its paths unchanged. It cross-validates
+    # the observations that have many parameters for their measurements. The lambda fits those
+    # again, and is given their indices and a view of them with some measurements held out.
     fit = fits.checked(view, fit, lambda _, training_view: _pursue(training_view))
     return estimate_of(measurement, view, fit)  # This restores the caller's units.
 

@@ -36,8 +36,8 @@ _MOST_ATOMS = 200
 # points, or else the last. A finer grid is more accurate, and the time is proportional to its size.
 _OVERSAMPLINGS = (8, 6, 4, 3, 2)
 _MOST_POINTS = 2**22
-# A column is never chosen if, with the direct path projected out, its energy is at most this share
-# of its energy before, or at most this share squared of the largest column energy before. The
+# Projecting out the direct path lowers a column's energy from E to E'. With this fraction f, a
+# column is never chosen if E' ≤ f·E, or if E' ≤ f² times the largest E of all columns. The
 # least-squares gain of such a column would mostly amplify noise.
 _MIN_ENERGY_FRACTION = 1e-4
 _BLOCK = 2**16  # The search scores about so many columns at a time, which fit in the cache.
@@ -58,6 +58,7 @@ class Dictionary:
         self.schedule = schedule
         self.sizes = [basis.size for basis in bases]
         self.surface_basis = bases[0]
+        # `written_out` gives matrices (1, antennas or F, Nj), with the dtype and device of Theta.
         ms, bs, *band = (A[0] for A in written_out(bases[1:], Theta))
         self.delays = band[0] if band else Theta.new_ones(1, 1)  # (F, N4)
         # A basis's `seen_through(S)` is S·A, so this is Thetaᵀ·A1 (K, N1).
@@ -102,8 +103,7 @@ class Dictionary:
         It is zero for the columns that `_MIN_ENERGY_FRACTION` excludes.
 
         A column's energy is the product of its factors' energies, summed over the settings, minus
-        its energy along each column of `schedule.removed`. Those columns are an orthonormal basis
-        of the measurements that a direct path could give.
+        its energy along each column of `schedule.removed`.
         """
         # This is the energy (K, N2, N3) of the user's factor times the station's, in each setting.
         antenna_energies = kron.outer(
@@ -126,8 +126,9 @@ class Dictionary:
         of the user and each antenna of the station.
         """
         X, W = self.schedule.X, self.schedule.W
-        # The adjoint gives W_kᴴ·Y_k·X_kᴴ (V, K, B, M). The new `Schedule` has no `removed`, since
-        # no projection is needed here.
+        # The adjoint gives W_kᴴ·Y_k·X_kᴴ (V, K, B, M). The new `Schedule` has no `removed`, whose
+        # span the adjoint would project out. A residual has no part in that span anyway, and the
+        # columns of `removed` themselves must not be projected to zero.
         at_antennas = Schedule(X, W).adjoint(flat_Y.view(len(flat_Y), len(X), X.shape[2], -1).mT)
         at_elements = at_antennas.permute(0, 3, 2, 1).conj().to(self._Theta) @ self._Theta.mT
         # Multiplying by A1 takes (V, M, B, L) to (V, M, B, N1).
