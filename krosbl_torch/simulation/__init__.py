@@ -2,15 +2,23 @@
 
 Under setting k of the surface, the station receives Y_k = (H_bs·Θ_k·H_ms + H_direct)·X + noise. X
 holds the pilots, H_ms (L, M) is the user's link to the surface, H_bs (B, L) is the station's link,
-and the optional direct path H_direct (B, M) bypasses the surface. Theta holds all the settings Θ_k.
+and the optional direct path H_direct (B, M) bypasses the surface. The cascaded channel (M·B, L) has
+the entry H_bs[b, l]·H_ms[l, m] at [m·B + b, l]. A method is an estimator of the channel.
+
+Column k of Theta (L, K_I) is the diagonal of Θ_k. If the elements are wired in groups of G, Θ_k has
+diagonal blocks, and Theta[l, :, k] of Theta (L, G, K_I) is the part of row l within its block.
+
 The surface is also called IRS, the user MS and the station BS. `Arrays` holds their three arrays as
-`irs`, `ms` and `bs`. An array's `size` counts its elements, and its `shape` is (size,) or (rows,
-columns). It `is_lattice` if it is one uniform linear or planar array, and not a list of positions
-or a set of separate `panels`.
+`irs`, `ms` and `bs`. An array's `size` counts its elements. It `is_lattice` if it is one uniform
+linear or planar array, whose `shape` is (size,) or (rows, columns). Otherwise it is a set of
+separate `panels`, or a `Layout` of elements at any positions. A layout's `shape` and `spacings` are
+those of a lattice of up to three dimensions that spans it, and its elements' `indices` on that
+lattice need not be whole numbers.
 
 Read `scenario.py` first. A `Scenario` has a source of channels (`channels.py` or `tr38901.py`) and
 gives a random `Draw`. At a given SNR, a draw gives a `Simulation`, which unpacks to Y, X, Theta,
 the noise variance and the true cascaded channel. The `survey` files draw random scenarios.
+"A file's channels" are those that were read from a data file into a `ChannelSet`.
 
 The axes are:
 
@@ -58,7 +66,7 @@ These tools of other packages appear in most files:
 
 - `phasor(x)` is exp(jx), and `mean_power` is each observation's mean squared entry, as (n, 1, …).
 - `kron.abs2` is the squared modulus, and `kron.energy` (n,) is its sum for each observation.
-- `kron.norm` and `kron.unit` give the norms of vectors along the last axis, and unit vectors.
+- `kron.norm` and `kron.unit` give the norms (…, 1) of vectors (…, N), and their unit vectors.
 - `one_or_each(value, k)` returns the items of a sequence, or else k copies of a single value.
 - `trees.take` and `trees.each` index and map all tensors of a nested tuple.
 - `require_memory(bytes, what, advice)` raises an error if that much memory is not available. The

@@ -41,7 +41,7 @@ PANEL_LEVELS_DB = (-3.0, 3.0)
 
 
 class Channels(NamedTuple):
-    """A batch of true channels. Over a band, each matrix has an axis of F subcarriers after n."""
+    """A batch of true channels. Over a band, an axis F precedes the last two of each matrix."""
 
     H_bs: Tensor  # (n, B, L)
     H_ms: Tensor  # (n, L, M)
@@ -59,9 +59,9 @@ class Channels(NamedTuple):
 
         The thresholds of the published methods assume that scale, and no metric depends on it.
 
-        Before this call, the direct path must be scaled for settings of modulus 1, as in a file. It
-        is rescaled for the simulation's settings of modulus 1/√L, so that its power relative to the
-        path through the surface stays the same. `rays` and `support` are dropped.
+        Before this call, the direct path must be scaled for settings of modulus 1, as in a
+        `ChannelSet`. It is rescaled for the simulation's settings of modulus 1/√L, which keeps its
+        power relative to the path through the surface. `rays` and `support` are dropped.
         """
         H_bs, H_ms = (H.to(torch.complex128) for H in (self.H_bs, self.H_ms))
         bs_rms, ms_rms = mean_power(H_bs).sqrt(), mean_power(H_ms).sqrt()
@@ -169,7 +169,7 @@ class SalehValenzuela(Propagation):
         here, and exists because all sources share this signature.
         """
         irs, ms, bs = self.arrays
-        if len(irs.panels) > 1:
+        if len(irs.panels) > 1:  # A `Scenario` refuses moving users on a surface of panels.
             return self._over_panels(count, generator)
         from_ms, to_bs = self._paths(count, generator)
         # Each group of users takes the H_bs of its first user.
@@ -275,7 +275,7 @@ class SalehValenzuela(Propagation):
 
 @dataclass(frozen=True)
 class ChannelSet:
-    """Channels that the caller supplies, which are used in order.
+    """Channels that the caller supplies, usually from a data file. They are used in order.
 
     With `frequencies`, each matrix has an axis of F subcarriers after n.
     """
@@ -287,7 +287,7 @@ class ChannelSet:
     H_direct: Tensor | None = None
     frequencies: Tensor | None = None  # (F,) in Hz
     users: int = 1  # Each group of this many consecutive channels is estimated jointly.
-    left_out: int = 0  # how many of the file's users were dropped because they have no path
+    left_out: int = 0  # how many of a file's channels were dropped, with no path via the surface
 
     has_rays = False  # A `Scenario` reads this. It says that the true angles are unknown.
 

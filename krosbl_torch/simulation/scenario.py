@@ -150,6 +150,7 @@ class Draw(NamedTuple):
             if direct is not None:
                 direct = direct * with_band_axis(energy_ratio.sqrt().view(-1, 1, 1))
         if direct is not None:
+            # `as_sent` multiplies Theta by `load_scale`, so this keeps the path's relative power.
             direct = surface.load_scale * direct
             X_by_setting = X if has_pilots_per_setting else X.unsqueeze(1)
             noiseless = noiseless + direct.unsqueeze(-3) @ with_band_axis(X_by_setting)
@@ -362,7 +363,8 @@ class Scenario:
         if self.settings in TEXTBOOK_SETTINGS:
             fixed = textbook_settings(self.settings, L, self.K_I, channels.H_direct is not None)
             fixed = (fixed.to(X.dtype) / math.sqrt(L)).expand(count, -1, -1)
-            # `chosen` is stored once for all channels only if the random Theta is.
+            # `chosen` gets the memory layout of the random Theta. That is one expanded matrix if
+            # `Surface.settings` has let all channels share Theta, and otherwise a copy for each.
             is_shared = Theta.stride(0) == 0
             chosen = fixed if is_shared else fixed.contiguous()
         draw = Draw(
@@ -488,8 +490,7 @@ def _build(kind: Any, keys: Mapping[str, Any], **objects: Any) -> Any:
     return kind(**objects, **{key: keys[key] for key in _keys(kind) if key in keys})
 
 
-# These are all the config keys that describe the measurement, and not only its pilots. They do not
-# describe the channel, so they apply to any source.
+# These keys describe the measurement and not the channel, so they apply to any source.
 MEASUREMENT_KEYS = (*_keys(Scenario), *_keys(Faults))
 
 
@@ -530,7 +531,7 @@ def simulate(
     Returns:
         Y, X, Theta, noise_var and the true cascaded channel, each with a first axis of `count`.
         The result's `links` are the true H_bs and H_ms. Its `surface` holds the keywords that
-        describe the arrays, the wiring and the schedule, as in
+        describe the arrays, the wiring and the schedule. For a result `link`, they are passed as in
         `estimate_channel(Y, X, Theta, combiner=link.combiner, **link.surface)`.
 
     Example:

@@ -142,7 +142,7 @@ class Surface:
         """Return the keywords of `estimate_channel` for the wiring, and for H_bs if it is known."""
         # `theta_as` says what Theta holds: "matrices" for blocks, or "coefficients" for diagonal
         # loads. The second is needed under coupling, where `estimate_channel` would otherwise
-        # refuse loads of 0 and 1 because they look like control bits.
+        # refuse on-off loads, whose values 0 and 1 could be bits that select an element's state.
         diagonal_theta_as = None if self.wiring.coupling is None else "coefficients"
         keywords = {
             "theta_as": diagonal_theta_as if self.wiring.group_size is None else MATRICES,

@@ -1,4 +1,4 @@
-"""Random scenarios on surfaces that are not one lattice of independent elements.
+"""Random scenarios with groups, mutual coupling, panels, irregular positions or a known H_bs.
 
 `__init__.py` defines the axes and the keys. Lengths are in wavelengths. A value that is repeated in
 a tuple is drawn more often. All probabilities and ranges are choices of which scenarios to cover,

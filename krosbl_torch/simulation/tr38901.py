@@ -145,7 +145,7 @@ def _draw_link(
         return models.AntennaArray(*_sides(array), "single", "V", pattern, **spacings, **common)
 
     def point(*coordinates: float) -> Tensor:
-        """Return three coordinates as (1, 1, 3), for a batch of one with a single device."""
+        """Return three coordinates as (1, 1, 3), for a batch of one terminal or base station."""
         return torch.tensor([[coordinates]], dtype=torch.float32)
 
     # Sionna's generator is seeded directly and restored afterwards, because setting Sionna's
