@@ -72,10 +72,10 @@ class Board:
 def damping_by_layer(module: Any, batch: Batch) -> dict[str, dict[int, float]]:
     """Return the damping exponent α as {axis or link: {layer: α}}, with layers counted from 1.
 
-    A KroSBL layer has one parameter α for each axis. It may also have a *controller*, a small
-    network that multiplies α by a factor that depends on the data and is not included here. In a
-    spectrum layer, each link's controller computes α from the data alone, so that α is averaged
-    over the batch and over the directions of the spectrum.
+    A KroSBL layer has one parameter α for each axis. Its controller, if any, multiplies α by a
+    factor that depends on the data and is not included here. In a spectrum layer, each link's
+    controller computes α from the data alone, so α is averaged over the batch and over the
+    directions of the spectrum.
     """
     if isinstance(module.network, SpectrumNetwork):
         return _spectrum_damping(module, batch)
@@ -85,6 +85,7 @@ def damping_by_layer(module: Any, batch: Batch) -> dict[str, dict[int, float]]:
     layers = [part for _, part in submodules if isinstance(part, KroSBLLayer)]
     for number, layer in enumerate(layers, 1):
         if isinstance(layer.log_damping, Tensor):  # ln α for each axis, if α is learned
+            # A layer in a user's own network may have fewer or more than three factors.
             for axis, alpha in zip(_AXES, layer.log_damping.exp().tolist(), strict=False):
                 damping[axis][number] = alpha
     return damping
@@ -135,7 +136,7 @@ def show_spectra(module: Any, batch: Batch) -> None:
     writer: Any = getattr(module.logger, "experiment", None)
     if not (hasattr(writer, "add_figure") and scenario.arrays.irs.is_lattice):
         return
-    # Keep only the first `users` channels. They share the station's link, and are fitted together.
+    # Keep the first group of channels that share the station's link, since they are fitted jointly.
     draw = batch.draw.head(scenario.users)
     estimated: list[list[Tensor]] = []  # [the user's spectrum, the station's] after each layer
 

@@ -1,8 +1,8 @@
 """The DataModule: seeded batches of channels, pilots and noise.
 
 A *stream* is one of the three sets "train", "validation" and "test". A *rank* is the index of a
-process when several train together. A batch has n channels, and the surface has L elements.
-`seeded(seed, stream, …)` returns a random generator that depends only on its arguments.
+process when several train together. `seeded(seed, stream, …)` returns a random generator that
+depends only on its arguments.
 """
 
 import itertools
@@ -81,7 +81,8 @@ class ChannelDataModule(LightningDataModule):
             settings has the most power.
         withhold_noise: the fraction of batches in which the network is not told the noise variance.
         held_out: the number of channels in the validation set, and in the test set. It is rounded
-            up to whole batches, and to the same number of batches for each entry of `mix`.
+            up to whole batches, and to the same number of batches for each entry of `mix`. The
+            argument `K_I` does not add batches.
     """
 
     def __init__(
@@ -101,9 +102,8 @@ class ChannelDataModule(LightningDataModule):
         require_count("held_out", held_out)
         require_count("seed", seed, 0)
         require_range("withhold_noise", withhold_noise, 0, 1)
-        require(
-            K_I is None or (isinstance(K_I, Sequence) and K_I), f"K_I must be a list, not {K_I!r}"
-        )
+        is_valid_K_I = K_I is None or (isinstance(K_I, Sequence) and K_I)
+        require(is_valid_K_I, f"K_I must be a list, not {K_I!r}")
         require(
             mix is None
             or (isinstance(mix, Sequence) and mix and all(isinstance(m, Mapping) for m in mix)),
@@ -158,9 +158,9 @@ class ChannelDataModule(LightningDataModule):
             measurement = measurement.to(torch.complex64)
             is_chosen = torch.arange(scenario.K_I).flip(0).unsqueeze(0) < chosen  # (1, K_I)
             earlier = measurement.without(is_chosen)  # The last `chosen` settings get weight zero.
-            # The package's pretrained spectrum layers choose the settings (n, L, chosen), with
-            # phases of two bits. No predicted NMSE (`forecast`) is given, and the time until the
-            # settings are sent (`lag`) is zero.
+            # The package's pretrained spectrum layers estimate the remaining error, from which the
+            # settings (n, L, chosen) are chosen, with phases of two bits. They are sent with no
+            # delay (`lag`). `forecast` would be the predicted NMSE of another method's estimate.
             new_settings = next_settings(
                 shipped(SPECTRA), earlier, forecast=None, lag=0 * snr_db, count=chosen, bits=2
             )

@@ -1,9 +1,9 @@
 """The referee's training examples: random channels, each candidate's estimate, and its true error.
 
-The *referee* is the network that weights the estimates of `auto`'s *candidates*, and each such
-estimate is a *fit*. A *hypothesis* is the assumption that there is, or is not, a direct path from
-the user to the station. It is *open* if the caller of `auto` does not say which. The *price* of a
-candidate is the gain in NMSE, in dB, for which `auto` will spend the time to run it.
+A *candidate* is an estimator that `auto` can run, and its estimate is a *fit*. The *referee* is the
+network that weights the fits. A *hypothesis* is the assumption that there is, or is not, a direct
+path from the user to the station. It is *open* if the caller of `auto` does not say which. The
+*price* of a candidate is the least predicted gain in NMSE, in dB, for which `auto` runs it.
 
 `Kind` names the candidates. The path layers give a quick `FIRST_PASS`, and `REFINED` continues from
 it by adding paths. `Kind.OTHER` is a user's own method.
@@ -35,7 +35,8 @@ from krosbl_torch.simulation.survey_radios import radio_keys
 from krosbl_torch.simulation.survey_surfaces import surface_keys
 
 LOW_SNR_DB = 10.0  # The referee learns to tell whether the SNR is below this.
-# A scenario gives at most this many examples. More are simulated only if more users share H_bs.
+# A scenario gives at most this many examples. If more users than this share H_bs, all of them are
+# simulated and fitted, but only the first become examples.
 _OBSERVATIONS_PER_SCENARIO = 8
 _SNR_DB = (-12.0, 42.0)  # Each observation's SNR is uniform in this range.
 _CLEAN_SNR_DB = (40.0, 80.0)  # One scenario in twenty has this range, and double precision.
@@ -95,10 +96,10 @@ def fitted(index: int, seed: int, family: str | None = None) -> Fitted:
         usual_count //= 2
     scenario = Scenario.synthetic("key", keys)  # "key" is the word used in error messages.
     count = max(usual_count, users)
-    # `varied` removes each observation's direct path or gives it a random power. If the keys name
-    # none of the random kinds of settings, it also draws which kind of settings is sent.
-    any_settings = keys.get("settings") not in RANDOM_SETTINGS
-    draw = survey.varied(scenario.draw(count, generator), rng, generator, any_settings)
+    # `varied` removes each observation's direct path or gives it a random power. Unless the keys
+    # ask for "signs" or "two-bit" settings, it also replaces Theta by a randomly chosen type.
+    replaces_settings = keys.get("settings") not in RANDOM_SETTINGS
+    draw = survey.varied(scenario.draw(count, generator), rng, generator, replaces_settings)
     H_direct = draw.channels.H_direct
     assert H_direct is not None  # The keys of every family ask for a direct path.
 
@@ -162,7 +163,8 @@ def examples_of(scenario_fits: Fitted, generator: Generator) -> Examples:
     for (kind, direct), estimate in estimates.items():
         in_dtype_of_Y = replace(estimate, cascaded=estimate.cascaded.to(measurement.Y))
         fits.add("", kind, direct, all_rows, in_dtype_of_Y)
-    # A user's method runs under each open hypothesis, and may well give the same answer under both.
+    # If the hypothesis is open, the invented fits imitate one method without and with a direct
+    # path, and are equal half of the time. Otherwise they imitate two methods, both without one.
     is_open = measurement.options.direct is None
     invented = _invented_fit(scenario_fits, False, generator)
     fits.add("", Kind.OTHER, False, all_rows, invented)
@@ -180,7 +182,7 @@ def examples_of(scenario_fits: Fitted, generator: Generator) -> Examples:
         has_direct=scenario_fits.has_direct,
         has_low_snr=scenario_fits.has_low_snr,
     )
-    return trees.take(examples, slice(_OBSERVATIONS_PER_SCENARIO))  # the first observations
+    return trees.take(examples, slice(_OBSERVATIONS_PER_SCENARIO))  # Keep the first rows.
 
 
 def _surcharge(fit: Fit, scenario_fits: Fitted) -> Tensor:
@@ -251,7 +253,8 @@ def _invented_fit(scenario_fits: Fitted, direct: bool, generator: Generator) -> 
     estimate = ChannelEstimate(cascaded.to(measurement.Y), noise_var=None, links=links)
     true_nmse = kron.energy(invented - truth) / kron.energy(truth)
     nearly_right = true_nmse * power_ratio(-4, 4)
-    forecast = pick(
-        nearly_right, nearly_right, power_ratio(-40, 0), power_ratio(-100, -25)
-    ).clamp_max(1)
-    return estimate if uniform(generator, 1) < 0.25 else replace(estimate, predicted_nmse=forecast)
+    arbitrary = power_ratio(-40, 0)
+    far_too_low = power_ratio(-100, -25)
+    forecast = pick(nearly_right, nearly_right, arbitrary, far_too_low).clamp_max(1)
+    lacks_forecast = uniform(generator, 1) < 0.25
+    return estimate if lacks_forecast else replace(estimate, predicted_nmse=forecast)

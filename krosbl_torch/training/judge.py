@@ -1,16 +1,17 @@
 """Training `auto`'s referee, which the configs call the judge.
 
-`auto` runs several estimators, its *candidates*. Each result is a *fit*, and their weighted sum is
-the *blend*. The referee's *verdict* consists of the blend's weights, its predicted NMSE (the
-*forecast*), and the probabilities of a direct path and of a low SNR. A *hypothesis* is the
-assumption that there is, or is not, a direct path. A candidate's *price* is the gain in dB for
-which it is worth running, and a fit's *surcharge* adjusts the price for the time that this fit
-took. `Kind` numbers the candidates. There are n observations with C fits each.
+`auto` considers its candidate estimators in the order of `Kind`, and runs some of them. Each result
+is a *fit*, and their weighted sum is the *blend*. The referee's *verdict* consists of the blend's
+weights, its predicted NMSE (the *forecast*), and the probabilities of a direct path and of a low
+SNR. A *hypothesis* is the assumption that there is, or is not, a direct path. A candidate's *price*
+is the gain in dB for which it is worth running, and a fit's *surcharge* adjusts the price for the
+time that this fit took. There are n observations with C fits each.
 
-Every candidate is run once on each observation, which gives the `Examples`. `random_state` then
-draws a *state* that `auto` could be in, with three masks (n, C): the fits made `before` the next
-one, the fits made `after` it has run too, and the fits that could follow `later`. `only(examples,
-mask)` keeps the marked fits. Training has two phases:
+Every candidate is run on each observation, which gives the `Examples`. They hold the referee's
+`inputs`, and the natural logarithms of each fit's squared error (`log_errors`) and of the true
+channel's energy. `random_state` then draws a *state* that `auto` could be in, with three masks
+(n, C): `before` marks the fits that have been made, `after` adds the next fit, and `later` marks
+those that could follow. `only(examples, mask)` keeps the marked fits. Training has two phases:
 
 1. The verdict is trained on the fits of random states.
 2. With the verdict fixed, the referee learns by how many dB one more fit would lower the NMSE.
@@ -48,7 +49,8 @@ from krosbl_torch.training.examples import Examples, examples_of, fitted
 from krosbl_torch.training.states import only, random_state, with_starts
 
 JUDGE = "judge.ckpt"  # The trained referee is saved under this name.
-# Each phase takes this many steps for each ordinary scenario, and one for each of a family's.
+# Each phase takes this many optimiser steps for each ordinary scenario. In a further family, each
+# phase takes one step for each scenario.
 _STEPS_PER_SCENARIO = 2.5
 # So many scenarios of each further family are drawn for each ordinary one.
 _FAMILY_SHARES = {"surfaces": 0.4, "radios": 0.4}
@@ -90,7 +92,7 @@ class Run(NamedTuple):
 
 
 class _Gains(NamedTuple):
-    """What the next fit gained, in n states of `auto`'s list."""
+    """What the next fit gained, in n states."""
 
     state: Tensor  # (n, features): `state_of`'s summary of the earlier fits and of their verdict
     candidate: Tensor  # (n,): twice the next fit's kind, plus 1 if it allows for a direct path
@@ -128,7 +130,7 @@ def learn_judge(
         for family, share in _FAMILY_SHARES.items():
             if (count := round(share * scenarios)) >= 2:  # one to train on, and one to hold out
                 examples = drawn_examples(range(first, first + count), seed, family)
-                scores |= learn_further_terms(run._replace(steps=count, family=family), *examples)
+                scores |= learn_family(run._replace(steps=count, family=family), *examples)
             first += count
     save_model(referee, folder / JUDGE)
     return scores
@@ -155,7 +157,7 @@ def drawn_examples(
     return training, trees.join(drawn[::10])
 
 
-def learn_further_terms(run: Run, training: Examples, held_out: Examples) -> dict[str, float]:
+def learn_family(run: Run, training: Examples, held_out: Examples) -> dict[str, float]:
     """Run both phases on the submodule of the run's family, and return the held-out scores."""
     run = run._replace(rate=_FAMILY_RATE_FACTOR * run.rate)
     scores = learn_verdict(run, training, held_out) | learn_gains(run, training, held_out)
@@ -163,11 +165,15 @@ def learn_further_terms(run: Run, training: Examples, held_out: Examples) -> dic
 
 
 def learn_verdict(run: Run, training: Examples, held_out: Examples) -> dict[str, float]:
-    """Train the weights, the forecast and the probabilities. Return their held-out scores."""
+    """Train the blend's weights, the forecast and the probabilities.
+
+    Return the final `losses` on the held-out examples, and the regret before the first step as
+    "start_regret".
+    """
 
     def loss(batch: Examples) -> Tensor:
-        # `link` describes the measurement, `fit` holds the statistics that every fit has, and
-        # `model` holds those whose meaning depends on the fit's kind.
+        # These are three fields of `inputs`: the features of the measurement, the features that
+        # every fit has, and the features whose meaning depends on the fit's kind.
         names = ("link", "fit", "model")
         noisy = {
             name: _jittered(getattr(batch.inputs, name), _VERDICT_JITTER, run.generator)
@@ -187,9 +193,8 @@ def learn_verdict(run: Run, training: Examples, held_out: Examples) -> dict[str,
 def learn_gains(run: Run, training: Examples, held_out: Examples) -> dict[str, float]:
     """Train the prediction of what one more fit would gain. Return its held-out score."""
     referee = run.referee
-    training_gains, held_out_gains = (
-        _measured_gains(referee, part, run.generator) for part in (training, held_out)
-    )
+    training_gains = _measured_gains(referee, training, run.generator)
+    held_out_gains = _measured_gains(referee, held_out, run.generator)
 
     def loss(batch: _Gains) -> Tensor:
         noisy_state = _jittered(batch.state, _GAIN_JITTER, run.generator)
@@ -224,7 +229,7 @@ def _minimise(run: Run, part: nn.Module, data: Any, loss: Callable[[Any], Tensor
 
 @torch.no_grad()
 def scores_of(referee: Referee, examples: Examples) -> dict[str, float]:
-    """Return each part of the verdict's loss, on subsets that are drawn with a fixed seed."""
+    """Return the `losses` of the verdict, on random states that are drawn with a fixed seed."""
     generator = Generator().manual_seed(0)
     return {name: float(loss) for name, loss in losses(referee.eval(), examples, generator).items()}
 
@@ -232,11 +237,12 @@ def scores_of(referee: Referee, examples: Examples) -> dict[str, float]:
 def losses(referee: Referee, examples: Examples, generator: Generator) -> dict[str, Tensor]:
     """Return the four terms of the verdict's loss, on a random state of each observation.
 
-    - regret: by how many dB the blend's NMSE exceeds that of the best single fit.
+    - regret: by how many dB the blend's NMSE exceeds that of the best single fit, with more weight
+      on large values, and less weight where even the best fit is poor.
     - each_fit: half the mean absolute error in the ln NMSE that is predicted for each fit.
     - forecast: the error in the blend's predicted NMSE, from `_forecast_loss`.
-    - link: the cross-entropy of the probabilities of a direct path and of a low SNR. It is taken
-      with the state's fits, and with half the weight before any fit.
+    - link: the cross-entropy of the two probabilities that describe the uplink, of a direct path
+      and of a low SNR. It is taken with the state's fits, and at half the weight before any fit.
     """
     no_fits = torch.zeros_like(examples.inputs.present)  # `present` (n, C) marks existing fits.
     before_any_fit = referee(only(examples, no_fits).inputs)
@@ -260,19 +266,19 @@ def losses(referee: Referee, examples: Examples, generator: Generator) -> dict[s
         log_nmse_error = (verdict.log_nmse - log_nmse.clamp(-20, 3)).abs()
         each_fit = (log_nmse_error * present).sum(-1) / present.sum(-1) / 2
         forecast = _forecast_loss(verdict.forecast, error_db.detach())
-        terms = regret, each_fit, forecast, _link_loss(verdict, subset)
+        terms = regret, each_fit, forecast, _probability_loss(verdict, subset)
         # In training, each term has a first axis for the ensemble's members, which is averaged.
         return [term.view(-1, len(present)).mean(0) for term in terms]
 
     terms = _on_fits(loss_terms, state.examples, state.after)
     regret, each_fit, forecast, link = (term.mean() for term in terms)
-    link = link + _link_loss(before_any_fit, examples).mean() / 2
+    link = link + _probability_loss(before_any_fit, examples).mean() / 2
     return {"regret": regret, "each_fit": each_fit, "forecast": forecast, "link": link}
 
 
 @torch.no_grad()
 def _measured_gains(referee: Referee, examples: Examples, generator: Generator) -> _Gains:
-    """Measure by how many dB the next fit lowers the NMSE, in random states of `auto`'s list.
+    """Measure by how many dB the next fit lowers the NMSE, in random states of `auto`.
 
     The gain is cost(without the fit) − cost(with the fit) − the fit's surcharge. The cost of a
     state is the lowest of three values: the blend's NMSE in dB if `auto` stops there, and, for each
@@ -281,6 +287,7 @@ def _measured_gains(referee: Referee, examples: Examples, generator: Generator) 
     """
 
     def error_db(subset: Examples) -> Tensor:
+        """Return the NMSE (n,) in dB of the referee's blend of these fits."""
         return _DB_PER_LN * _error_of_blend(referee(subset.inputs).weights, subset).log().float()
 
     def summary(subset: Examples) -> Tensor:
@@ -376,10 +383,10 @@ def _error_of_blend(weights: Tensor, examples: Examples) -> Tensor:
 def _forecast_loss(forecast: Tensor, error_db: Tensor) -> Tensor:
     """Return the loss (…, n) of a predicted NMSE, as a ratio, given the true NMSE in dB.
 
-    The main term is their distance in dB, which counts 15% more if the forecast is too low. A
-    forecast above `DOUBTFUL` (−10 dB) causes a warning, so two more terms penalise a wrong side of
-    that limit: no warning although the NMSE is over 2 dB above it, and a warning although the NMSE
-    is over 4 dB below it.
+    The main term is the smooth L1 loss of their difference in dB, which counts 15% more if the
+    forecast is too low. A forecast above `DOUBTFUL` (−10 dB) causes a warning, so two more terms
+    penalise a forecast on the wrong side of that limit: no warning although the NMSE is over 2 dB
+    above the limit, and a warning although the NMSE is over 4 dB below it.
     """
     limit_db = 10 * math.log10(DOUBTFUL)
     # Both NMSEs are measured in dB above the limit.
@@ -392,18 +399,18 @@ def _forecast_loss(forecast: Tensor, error_db: Tensor) -> Tensor:
     return distance / 3 + 1.5 * missed_warning + false_alarm
 
 
-def _link_loss(verdict: Verdict, examples: Examples) -> Tensor:
+def _probability_loss(verdict: Verdict, examples: Examples) -> Tensor:
     """Return the cross-entropy (…, n) of the probabilities of a direct path and of a low SNR.
 
     The first counts only where `is_open`: the caller has not said whether there is a direct path.
     """
-    direct, low_snr = (
-        binary_cross_entropy(predicted, true.to(predicted).expand_as(predicted), reduction="none")
-        for predicted, true in (
-            (verdict.direct, examples.has_direct),
-            (verdict.low_snr, examples.has_low_snr),
-        )
-    )
+
+    def cross_entropy(probability: Tensor, is_true: Tensor) -> Tensor:
+        target = is_true.to(probability).expand_as(probability)
+        return binary_cross_entropy(probability, target, reduction="none")
+
+    direct = cross_entropy(verdict.direct, examples.has_direct)
+    low_snr = cross_entropy(verdict.low_snr, examples.has_low_snr)
     return direct * examples.is_open + low_snr / 2
 
 

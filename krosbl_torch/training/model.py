@@ -75,7 +75,8 @@ def describe(
         require(kind == start["kind"], f"the start has model.kind={start['kind']}, not {kind}")
     for key, value in given.items():
         require_choice("model key", key, {*keys, *_DEFAULTS, "kind", "options"})
-        # A config always has the keys of every kind, so only a changed one is a mistake.
+        # conf/train.yaml has one `model` section for all kinds. A key of another kind is therefore
+        # an error only if it differs from its default.
         require(
             key in keys or value in (_DEFAULTS[key], _CONFIG_DEFAULTS[key]),
             f"model.{key} does not apply to this kind of model"
@@ -130,10 +131,9 @@ def start_from(network: nn.Module, start: nn.Module) -> None:
 class PilotDesign(nn.Module):
     """Trainable pilots X (M, K_P) and surface settings Theta (L, K_I).
 
-    The user's M antennas send K_P pilot symbols under each of K_I settings of the L elements. The
-    power equals that of random pilots and settings: ‖X‖² = K_P, and each entry of Theta has modulus
-    1/√L, so only its phase is learned. X is stored as pairs of real and imaginary parts, because
-    casting a module to a real dtype would drop the imaginary parts of a complex parameter.
+    The power equals that of random pilots and settings: ‖X‖² = K_P, and each entry of Theta has
+    modulus 1/√L, so only its phase is learned. X is stored as pairs of real and imaginary parts,
+    because casting a module to a real dtype would drop the imaginary parts of a complex parameter.
     """
 
     def __init__(self, pilots: Tensor, phases: Tensor) -> None:

@@ -1,14 +1,13 @@
 """The LightningModule that trains a network.
 
 Each step simulates the measurements of a batch of n channels, runs the network on them, and
-computes a loss from each channel's NMSE. M, B and L count the user's antennas, the station's
-antennas and the surface's elements.
+computes a loss from each channel's NMSE.
 
-A *forecast* is the NMSE that a network predicts for its own estimate. The *twin* is the network
-without its learned parts, which is validated on the same channels to show what training has gained.
-The twin and the network that fine-tuning started from are the *references*. A *stage* of a network
-is its layers up to a depth at which the loss is taken. Each network sets its own stages, and the
-last is the whole network. A *controller* is a small network inside a layer that adjusts the M-step.
+A *forecast* is the NMSE that a network predicts for its own estimate. A spectrum network learns it
+in a small submodule, the *forecaster*. The *twin* is the network without its learned parts, which
+is validated on the same channels to show what training has gained. The twin and the network that
+fine-tuning started from are the *references*. A *stage* of a network is its layers up to a depth at
+which the loss is taken. Each network sets its own stages, and the last is the whole network.
 
 The *header* is the dictionary from which a checkpoint rebuilds its network. It cannot store a rule
 or a network that the user wrote, and has the placeholder `OWN` there.
@@ -136,9 +135,9 @@ class UnfoldingModule(LightningModule):
         self.skipped = self.skipped_in_a_row = 0  # steps whose gradient was not finite
         # Each validation batch adds its SNRs, the network's NMSEs and each reference's NMSEs.
         self.scores: list[list[Tensor]] = []
-        # The damping (each layer's learned step size in the M-step) is logged once, at the end of
-        # the Trainer's "fit" or "test". TensorBoard's "step" is then the layer, so a second curve
-        # in the same run would be joined to the first.
+        # The damping (each layer's learned step size in the M-step) is logged at the end of this
+        # call of the Trainer, "fit" or "test". It is logged only once, since TensorBoard's "step"
+        # is then the layer, and a second curve in the same run would be joined to the first.
         self._damping_stage = "fit"
         # These two are set only while the Trainer runs. `_board` writes the references' scores and
         # the damping to TensorBoard, and the damping is measured on `_first_batch`.
@@ -152,7 +151,7 @@ class UnfoldingModule(LightningModule):
         return pipeline.without_band_axis(estimate).cascaded
 
     def errors(self, batch: Batch, untrained: bool = False) -> Tensor:
-        """Return the NMSE (n,) of the network, or of its untrained twin without any design."""
+        """Return the NMSE (n,) of the network, or of its twin with the batch's X and Theta."""
         _, errors_by_stage = self._estimate(batch, self.twin if untrained else None)
         return errors_by_stage[-1]
 
@@ -276,7 +275,7 @@ class UnfoldingModule(LightningModule):
             show_spectra(self, batch)  # a picture in TensorBoard, once for each validation
         snr_and_errors = [batch.snr_db]
         for reference in (None, *self._references().values()):  # None is the network in training.
-            errors_by_stage = self._estimate(batch, reference)[1]
+            _unused_estimate, errors_by_stage = self._estimate(batch, reference)
             snr_and_errors.append(errors_by_stage[-1])
         self.scores.append(snr_and_errors)
 
@@ -340,6 +339,7 @@ class UnfoldingModule(LightningModule):
         header, state = checkpoint[HEADER], checkpoint["state_dict"]
         if "model" not in arguments:
             model = model_keys(header)  # the `model` section of a config
+            # These entries replace the placeholder `OWN` by the caller's rule or network.
             own_keys = {key: own for key in ("kind", "rule") if model.get(key) == OWN}
             missing = own_keys and own is None
             require(not missing, f"{checkpoint_path} has a part of your own: give `own`")
@@ -386,7 +386,7 @@ class UnfoldingModule(LightningModule):
         return estimate, nmse_by_stage(estimate, simulation, measurement)
 
     def _refit_forecaster(self, batches: Iterable[Batch]) -> None:
-        """Train only the spectrum network's forecaster, which predicts the NMSE, on these batches.
+        """Train only the spectrum network's forecaster on these batches.
 
         During training the forecaster mostly saw the errors of partly trained layers. Here it sees
         those of the final weights. An estimate's `_state` holds the forecaster's inputs, and the
@@ -447,9 +447,9 @@ class UnfoldingModule(LightningModule):
             "mean_nmse_db": 10 * errors.mean().log10(),
         }
 
-    def _log_damping(self, finished_stage: str) -> None:
+    def _log_damping(self, finished_call: str) -> None:
         """Log each layer's damping, if the "fit" or "test" that ended is `_damping_stage`."""
-        if finished_stage == self._damping_stage and self._board.loggers and self._first_batch:
+        if finished_call == self._damping_stage and self._board.loggers and self._first_batch:
             self._board.log_damping(damping_by_layer(self, self._first_batch))
 
 

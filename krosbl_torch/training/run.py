@@ -62,10 +62,11 @@ def train(config: Mapping[str, Any], folder: Path, resume: bool = False) -> dict
         not forecast_batches or getattr(module.network, "forecaster", None) is not None,
         "fit.forecast_batches is for trained spectrum layers, which alone learn their forecast",
     )
+    # The training batches cycle through these scenarios, which `fit.mix` and `fit.K_I` describe.
     scenarios = [kind.scenario for kind in data.batch_kinds["train"]]
     for scenario in scenarios:
         module.require_served(scenario)  # This fails if the network cannot take such data.
-    if module.design is not None:
+    if module.design is not None:  # X and Theta are trained too, by `fit.learn_design`.
         # These are the numbers of elements, user's antennas, settings and pilot symbols.
         sizes = {(s.arrays.irs.size, s.arrays.ms.size, s.K_I, s.K_P) for s in scenarios}
         require(len(sizes) == 1, "a design has one size, so fit.K_I and fit.mix cannot vary it")

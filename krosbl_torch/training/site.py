@@ -31,9 +31,10 @@ _LINK_KEYS = (*_ARRAY_KEYS, "direct", "near_field", "theta_as", "drift")
 def learn_site(data: Mapping[str, Any], folder: Path, accelerator: str = "cpu") -> dict[str, float]:
     """Fit a site to the file that the `data` section names, and save the site in `folder`.
 
-    The fit is iterative, and holds some settings out. The residual is the energy of their received
-    signal that the site does not predict, noise included. Return the residual in dB after the first
-    and after the last round of the fit. A picture of the elements' gains is saved too.
+    The fit is iterative, and holds out a part of the received signal. The residual is the fraction
+    of that part's energy that the site does not predict, noise included, averaged over the users.
+    Return the residual in dB after the first and after the last round of the fit. A picture of the
+    elements' gains is saved too.
     """
     require(data.get("path"), "a site is learned from pilots: add experiment=site data.path=FILE")
     device = check_accelerator(accelerator)

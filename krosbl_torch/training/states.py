@@ -53,29 +53,30 @@ def random_state(examples: Examples, before_any_fit: Verdict, generator: Generat
         return torch.rand(n, columns, generator=generator)
 
     # Step 1: choose each observation's main hypothesis (n, 1). It is the less likely one with
-    # probability 0.2. If it is not open, any direct path was removed before the fits, so all of
-    # them have the hypothesis False.
+    # probability 0.2. If the caller has stated the hypothesis, any stated direct path was removed
+    # from Y, so all fits have the hypothesis False.
     is_flipped = rand() < 0.2
     hypothesis = (direct_is_likelier.unsqueeze(1) ^ is_flipped) & examples.is_open.unsqueeze(1)
     in_hypothesis = inputs.direct == hypothesis
-    is_users_method = inputs.kind == Kind.OTHER
+    is_own_method = inputs.kind == Kind.OTHER
 
     # Step 2: draw the fits that may have been made. Those under the other hypothesis are rarer.
-    is_early = inputs.kind <= Kind.FIRST_PASS
+    is_grid_or_first_pass = inputs.kind <= Kind.FIRST_PASS
     # Each observation has one random probability for all its fits. But in 85% of the observations
     # the grid and the first pass are certain, since the default list nearly always runs both.
-    probability = torch.where(is_early & (rand() < 0.85), 1.0, rand())
+    probability = torch.where(is_grid_or_first_pass & (rand() < 0.85), 1.0, rand())
     # Under the other hypothesis, the probability is multiplied by 0 or by a random fraction.
     probability = probability * torch.where(in_hypothesis, 1.0, rand() * (rand() < 0.5))
-    # A quarter of the observations have methods of the user's, each with probability 0.7.
-    probability = torch.where(is_users_method, 0.7 * (rand() < 0.25), probability)
+    # A quarter of the observations have a user's own methods, each with probability 0.7.
+    probability = torch.where(is_own_method, 0.7 * (rand() < 0.25), probability)
     drawn = inputs.present & (rand(C) < probability)
 
     # Step 3: choose the next fit, as the one with the largest random number. Cubing lowers the
     # numbers of the other hypothesis, and the square root raises those of the kinds for which
     # `auto` demands the highest gain in NMSE (their *price*) before it runs them.
     preference = rand(C) ** torch.where(in_hypothesis, 1, 3) * inputs.present
-    has_high_price = (inputs.kind == Kind.REFINED) | (inputs.kind == Kind.SPECTRA) | is_early
+    is_slow = (inputs.kind == Kind.REFINED) | (inputs.kind == Kind.SPECTRA)
+    has_high_price = is_slow | is_grid_or_first_pass
     next_column = torch.where(has_high_price, preference.sqrt(), preference).argmax(1, keepdim=True)
     kind = inputs.kind.gather(1, next_column)
     direct = inputs.direct.gather(1, next_column)
@@ -83,13 +84,13 @@ def random_state(examples: Examples, before_any_fit: Verdict, generator: Generat
 
     # Step 4: keep the drawn fits that come no later than the next fit in the list.
     same_hypothesis = inputs.direct == direct
-    before = drawn & ((inputs.kind <= kind) | is_users_method)
+    before = drawn & ((inputs.kind <= kind) | is_own_method)
     # Add the fit that the next fit continues from, and the first pass, which begins such chains.
-    for stage, start in STARTS_FROM.items():
-        before |= (kind == stage) & same_hypothesis & (inputs.kind == start)
-        before |= (kind == stage) & same_hypothesis & (inputs.kind == Kind.FIRST_PASS)
+    for continuing_kind, start_kind in STARTS_FROM.items():
+        before |= (kind == continuing_kind) & same_hypothesis & (inputs.kind == start_kind)
+        before |= (kind == continuing_kind) & same_hypothesis & (inputs.kind == Kind.FIRST_PASS)
     before = with_starts(inputs, before & inputs.present & ~is_next)
-    later = inputs.present & (inputs.kind > kind) & ~is_users_method
+    later = inputs.present & (inputs.kind > kind) & ~is_own_method
 
     # Step 5: a tenth of the observations instead imitate the referee's second use, which is to
     # decide on a direct path for a method other than `auto`. The referee then sees that one method,
@@ -115,9 +116,9 @@ def with_starts(inputs: Inputs, made: Tensor) -> Tensor:
     made under the same hypothesis.
     """
     same_hypothesis = inputs.direct.unsqueeze(2) == inputs.direct.unsqueeze(1)
-    for stage, start in STARTS_FROM.items():
-        has_start = (same_hypothesis & (made & (inputs.kind == start)).unsqueeze(1)).any(2)
-        made = made & (has_start | (inputs.kind != stage))
+    for continuing_kind, start_kind in STARTS_FROM.items():
+        has_start = (same_hypothesis & (made & (inputs.kind == start_kind)).unsqueeze(1)).any(2)
+        made = made & (has_start | (inputs.kind != continuing_kind))
     return made
 
 
@@ -129,10 +130,10 @@ def only(examples: Examples, made: Tensor) -> Examples:
     # `Inputs` begins with two fields (n, …) that describe the measurement, and stay as they are.
     # Then come the fields (n, C, …) of single fits, and last two fields (n, C, C): the distances
     # between the fits' channels, and between their predictions of Y.
-    link, surface, *of_fits, distance, signal_distance = examples.inputs._replace(present=made)
+    link, surface, *of_fits, distance, prediction_distance = examples.inputs._replace(present=made)
     of_pairs = (
         field[rows.unsqueeze(2), order.unsqueeze(2), order.unsqueeze(1)]
-        for field in (distance, signal_distance)
+        for field in (distance, prediction_distance)
     )
     inputs = Inputs(link, surface, *(field[rows, order] for field in of_fits), *of_pairs)
     # These are the two other fields of `Examples` that have a column for each fit.
