@@ -48,8 +48,8 @@ def write(folder: Path, charts: Sequence[Chart], figures: Mapping[str, Figure]) 
         def run_of(label: str, is_reference: bool) -> SummaryWriter:
             """Open a curve's run on first use, and return its writer.
 
-            A reference, such as "perfect knowledge", is a curve that depends on no method. The flag
-            is only part of the cache's key, so that a method with the same label gets another run.
+            `is_reference` is only part of the cache's key, so that a method and a reference curve
+            with the same label get separate runs.
             """
             names.append(_run_name(label, taken=names))
             return open_writer(folder / names[-1])

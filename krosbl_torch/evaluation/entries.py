@@ -1,9 +1,9 @@
 """Reading the list of methods that a user gives to `compare`.
 
 Each item of the list becomes an `Entry`, and a pattern of paths becomes one for each checkpoint
-that it matches. A *reference* is listed like a method but uses the true channel. A checkpoint's
-*recipe* is the config that trained it. A *digest* is a short hash, which tells whether a stored
-result came from the same inputs.
+that it matches. A checkpoint's *recipe* is the config that trained it, and its `HEADER` describes
+its network. A *digest* is a short hash, which tells whether a stored result came from the same
+inputs.
 
 `is_own` tests whether a method is the user's own code: a callable, or a name "module:attribute". A
 checkpoint cannot store such code. If it was trained with a rule or network of the user's
@@ -24,8 +24,7 @@ from krosbl_torch.estimation.methods import METHODS, Method, find_method
 from krosbl_torch.models.checkpoints import HEADER, dotted, is_path, read_checkpoint
 from krosbl_torch.models.registry import configured, has_own, imported, is_own, load_model
 
-# These are the two references: the Cramér–Rao bound, and an estimator that is given the true other
-# link when it estimates each of the two links.
+# These are the names of the two references, the Cramér–Rao bound and the genie.
 BOUND = "crb"
 GENIE = "genie"
 # These options describe the link, and are not arguments of a method. Every method takes these:
@@ -154,7 +153,11 @@ def _entry(
     shared_link: bool | None = None,
     own: Any = None,
 ) -> Entry:
-    """Check one item of the list of methods, and load or import the method. See `compare`."""
+    """Check one item of the list of methods, and load or import the method.
+
+    `precision` is "single" or "double". The other arguments are the item's keys, of which `label`,
+    `options` and `channels` become fields of the `Entry`. `shared_link` is one more option.
+    """
     options = {} if options is None else options
     require(isinstance(options, Mapping), f"options must be a section of keys, not {options!r}")
     if shared_link is not None:
@@ -173,8 +176,8 @@ def _entry(
     elif is_own(method):
         method = imported(method)
         # A user's class or plain function may take any option, so `configured` applies the options
-        # now: it instantiates the class, or binds the function's keywords. `as_given` is true for
-        # any callable that is not one of the package's networks or sites.
+        # now: it instantiates the class, or binds the function's keywords. The flag `as_given`
+        # tells a plain function from the package's networks and sites, which do not have it set.
         if isinstance(method, type) or find_method(method).as_given:
             method = configured(method, options)
             options = {}

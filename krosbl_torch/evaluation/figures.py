@@ -2,8 +2,7 @@
 
 A `Chart` has a `key` that names its horizontal axis, a `panel`, and a `title` that lists the values
 held fixed. A `Curve` has values `x` and `y`, and a `band` with the lower and upper edges around y.
-Its `seeds` counts the training runs that y is averaged over. A *reference* curve depends on no
-method, such as the rate with perfect knowledge of the channel. `PANELS` gives each panel's `metric`
+Its `seeds` counts the training runs that y is averaged over. `PANELS` gives each panel's `metric`
 and the `title` of its vertical axis, and says whether that axis is `logarithmic`.
 """
 
@@ -178,7 +177,7 @@ def _figure(
         if kind in bands:
             samples[kind] = Patch(**_band_style(kind, "black"))
 
-    # Widths are counted in characters, each at most half of the font's size. An inch has 72 points.
+    # Widths are counted in characters, each taken as half the font's size. An inch has 72 points.
     sample_width = 9  # the line and the gaps that go with each name
     width_inches, height_inches = size
     figure_width = int(2 * 72 * width_inches / rcParams["font.size"])

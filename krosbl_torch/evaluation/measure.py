@@ -5,10 +5,9 @@ and the user sends K_P pilot symbols under each setting. The user has M antennas
 has B. A cascaded channel is (n, M·B, L), or (n, F, M·B, L) over a band of F subcarriers.
 
 A job's `entry` is the method as the user listed it, and its `estimator` is that method with its
-options bound. Its `conditions` hold the arguments of `compare`, such as the number of channels. Two
-*references* are listed like methods but have no estimator: the Cramér–Rao bound, and the *genie*,
-which estimates each of the two links given the true other one. The method "oracle" is least squares
-on the true paths' directions.
+options bound. The two references have no estimator. A job's `conditions` hold the arguments of
+`compare`, such as the number of channels. The method "oracle" is least squares on the true paths'
+directions.
 """
 
 import time
@@ -51,7 +50,10 @@ _CHUNK = 32
 
 @torch.no_grad()
 def measure(job: Job) -> dict[str, np.ndarray]:
-    """Run a job on all its channels, and return each metric of `Result` that applies, as (n,)."""
+    """Run a job on all its channels, and return each metric of `Result` that applies, as (n,).
+
+    If the layers are measured, "nmse_by_layer" is (n, T), and "layers" (T,) holds their numbers.
+    """
     # Only `lmmse` is a method without an estimator, since it still needs its covariances.
     if job.entry.method is not None and job.estimator is None:
         # With `fit_power`, the covariances' scale is taken from the received signal.
@@ -202,8 +204,10 @@ def _end_to_end_scores(
 ) -> dict[str, Any]:
     """Return the metrics (n,) of the end-to-end channels under the settings that were sent.
 
-    `estimated` and `true` are cascaded channels, so the end-to-end channels are estimated·Theta and
-    true·Theta. `direct` is the estimated direct path, which is scored only if there is a true one.
+    They are the NMSE (pilot_nmse), and the symbol error rate when beamforming with the estimate
+    (ser) and with the true channel (perfect_ser). `estimated` and `true` are cascaded channels, so
+    the end-to-end channels are estimated·Theta and true·Theta. `direct` is the estimated direct
+    path, which is scored only if there is a true one.
     """
     estimated = estimated.to(true)
     noise_var = truth.noise_var
@@ -227,7 +231,8 @@ def scores(
 ) -> dict[str, Tensor]:
     """Return the metrics (n,) of an estimated cascaded channel and direct path.
 
-    They are nmse, rate, perfect_rate, random_rate and net_rate.
+    They are nmse and four achievable rates. The surface is set from the estimate (rate), from the
+    true channel (perfect_rate) or at random (random_rate). `_with_net_rate` adds net_rate.
     """
     # Both get the true channel's dtype and device. `trees.each` leaves a `direct` of None as it is.
     estimated, direct = trees.each(lambda H: H.to(truth.cascaded), (estimated, direct))
@@ -273,7 +278,7 @@ def _srr(estimate: ChannelEstimate, draw: Draw) -> Tensor | None:
     If the method returns variances γ on that grid, the estimated support is the points whose γ
     exceeds a fixed fraction of the largest γ.
     """
-    if draw.channels.support is None:
+    if draw.channels.support is None:  # The true paths do not lie on a grid.
         return None
     # The true support and γ have one factor (n, Nj) for each array. Their outer products, and the
     # estimate's own `support` if it has one, are (n, N1, N2, N3).

@@ -2,9 +2,7 @@
 
 A job's *recipe* is a JSON text of everything that its result depends on: the code, the data, the
 method and the conditions. The recipe's *digest*, a short hash, names the result's file. A changed
-input therefore gives a new file, and a stale result is not reused. A *reference* is the Cramér–Rao
-bound or the genie, which estimates each link given the true other one. References are listed like
-methods. The method "oracle" is least squares on the true paths' angles.
+input therefore gives a new file, and a stale result is not reused.
 
 An `Entry` is one method as the user listed it. Its `identity` is a built-in method's name or a
 checkpoint's digest, and is None for the user's own code. `LINK_OPTIONS` are the options that
@@ -123,9 +121,8 @@ def plan(
     vary = vary or {}
     if shared_link:
         is_supported = any("shared_link" in entry.option_names for entry in entries)
-        require(
-            is_supported, "these methods take each user alone: shared_link needs one such as auto"
-        )
+        message = "these methods take each user alone: shared_link needs one such as auto"
+        require(is_supported, message)
         options.setdefault("shared_link", shared_link)
     require_count("channels", conditions.channels)
     require_count("coherence", conditions.coherence)
@@ -145,8 +142,8 @@ def plan(
     variations = [_variation(varied, data, options, option_names) for varied in sweep]
 
     scenarios = [variation.scenario for variation in variations]
-    # The bound and the oracle need the true paths' angles (`has_rays`). Methods that need what the
-    # data lacks are left out with a warning.
+    # The bound and "oracle" (least squares on the true paths' angles) need `has_rays`: data that
+    # lists those angles, with ideal hardware, an ordinary surface, fixed pilots and no motion.
     unavailable = [] if all(scenario.has_rays for scenario in scenarios) else [BOUND, "oracle"]
     unavailable += [] if all(map(_suits_the_genie, scenarios)) else [GENIE]
     if left_out := [entry.label for entry in entries if entry.identity in unavailable]:
@@ -240,7 +237,8 @@ def _job(entry: Entry, variation: Variation, conditions: Conditions, snr_db: flo
             f"{entry.label} cannot take data.{' or data.'.join(refused)}: compare methods such as "
             f"auto, unfolded-paths, unfolded-spectra and {'omp' if schedule else 'als'}"
         )
-    # The paper's pruning thresholds depend on the true SNR, which it takes as known.
+    # Some methods have an option `snr_db`, which sets their published threshold for pruning. They
+    # are given the true SNR only if they are given the noise variance.
     snr_option: dict[str, Any] = {"snr_db": snr_db} if conditions.known_noise else {}
     offered = snr_option | shared_options
     options = {name: value for name, value in offered.items() if name in entry.option_names}
@@ -272,6 +270,7 @@ def _job(entry: Entry, variation: Variation, conditions: Conditions, snr_db: flo
             require(not schedule, f"drift cannot be combined with data.{schedule}")
         else:
             require(isinstance(value, bool | None), f"{name} must be true or false, not {value!r}")
+    # Unless its covariances are given, `lmmse` is bound by `measure.py`, which first learns them.
     needs_covariances = entry.method is METHODS["lmmse"] and "covariances" not in options
     estimator = None if entry.method is None or needs_covariances else entry.method.bind(**options)
     return Job(entry, estimator, link_options, scenario, snr_db, varied, conditions, text, reusable)

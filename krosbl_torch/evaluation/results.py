@@ -28,9 +28,8 @@ IN_DB = ("nmse", "pilot_nmse", "predicted_nmse", "noise_ratio", "direct_error")
 
 # The bootstrap draws this many samples. More would give a steadier interval, but take longer.
 _RESAMPLES = 500
-# Legends and tables add these notes to two curves. The Cramér–Rao bound holds for unbiased
-# estimators that do not know the paths' angles. The genie estimates each of the two links given the
-# true other one.
+# Legends and tables add these notes to the curves of the Cramér–Rao bound and the genie. The bound
+# holds for unbiased estimators that do not know the paths' angles.
 _CAPTIONS = {"crb": "bound if unbiased, angles unknown", "genie": "told the other link"}
 
 
@@ -221,7 +220,7 @@ def charts(results: Sequence[Result], panel: str) -> list[Chart]:
         return result.varied.get(key, result.snr_db)
 
     def curve(method_results: list[Result], metric: str) -> Curve:
-        """Return the curve of one method's results, in which those with equal x are its seeds."""
+        """Return one method's curve. Each x has one result for each seed, and they are adjacent."""
         x = [value for value, _ in itertools.groupby(method_results, x_of)]
         gap = [np.nan] * 3  # the `Interval` of a point that lacks the metric
         values = [

@@ -19,11 +19,11 @@ from krosbl_torch.files import atomic_write
 
 SPREAD = "± one standard deviation over seeds"
 _FAILURE_NMSE = 0.1  # The CSV counts a channel as a failure if its NMSE exceeds this (−10 dB).
-# The CSV has columns for the statistics of these metrics, in this order. `_LINK_METRICS` is
-# separate because other columns come before it.
-_POWERS = ("nmse", "pilot_nmse", "predicted_nmse", "noise_ratio")
-_METRICS = (*_POWERS, "srr", "ser", "perfect_ser", "iterations")
-_LINK_METRICS = ("direct_error", "rate", "perfect_rate", "random_rate")
+# The CSV has columns for the statistics of these metrics, in this order. Other columns lie between
+# the first metrics and the later ones.
+_POWER_RATIOS = ("nmse", "pilot_nmse", "predicted_nmse", "noise_ratio")
+_FIRST_METRICS = (*_POWER_RATIOS, "srr", "ser", "perfect_ser", "iterations")
+_LATER_METRICS = ("direct_error", "rate", "perfect_rate", "random_rate")
 # These map each character that LaTeX would misread to a command that prints it.
 _SIGNS = {"\\": "backslash", "~": "asciitilde", "^": "asciicircum"}
 _SIGNS |= {"<": "less", ">": "greater", "|": "bar"}
@@ -168,13 +168,13 @@ def row(result: Result) -> dict[str, Any]:
     """Return one line of the CSV. Metrics that do not apply are left empty."""
     key, value = next(iter(result.varied.items()), ("", ""))
     cells = {"method": result.label, "varied": key, "value": value, "snr_db": result.snr_db}
-    cells |= {"channels": result.channels} | _statistics(result, _METRICS)
+    cells |= {"channels": result.channels} | _statistics(result, _FIRST_METRICS)
     cells["failures"] = int((result.metrics["nmse"] > _FAILURE_NMSE).sum())
     # Time is taken for whole batches, so it has no spread between channels.
     cells["seconds"] = result.metrics["seconds"].mean() if "seconds" in result.metrics else ""
     cells |= {"file": file_of(result.recipe), "format_version": FORMAT_VERSION}
     # New columns go last, so that scripts which read columns by their position keep working.
-    cells |= _statistics(result, _LINK_METRICS) | {"left_out": result.left_out}
+    cells |= _statistics(result, _LATER_METRICS) | {"left_out": result.left_out}
     cells |= _statistics(result, ["net_rate"])
     return cells | {"run": result.run, "parameters": result.parameters}
 

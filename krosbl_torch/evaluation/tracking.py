@@ -11,6 +11,9 @@ correlation between frames. The option is chosen by the true NMSE, which favours
 There are n users with M antennas each, and the surface has L elements. A job's *recipe* lists all
 inputs of its result, and determines the file in which `points.py` stores the result. So
 `job.with_recipe(…)`, which adds inputs, refers to another file.
+
+`measure.scores` returns the NMSE and the rates (n,) of an estimate. `measure.measure_block` runs a
+job's method on a draw, and returns those metrics among others.
 """
 
 import math
@@ -99,11 +102,12 @@ def track(
     coherence: int,
     device: str | torch.device = "cpu",
 ) -> list[Result]:
-    """Take every argument of `compare`, and return the scores in the last third of the frames.
+    """Take every argument of `compare`, and return a result for each method and point.
 
-    Each of `methods` except "tracker" is run on still windows. At the middle SNR or varied value,
-    the scores are also reported against the frame, in the folder `frames`. Results that `output`
-    already holds are not measured again. `by_layer` has no effect.
+    At most 8 evenly spaced frames are scored, and a result is the mean over the last third of them,
+    the *late* frames. Each of `methods` except "tracker" is run on still windows. At the middle SNR
+    or varied value, the scores are also reported against the frame, in the folder `frames`. Results
+    that `output` already holds are not measured again. `by_layer` has no effect.
     """
     for panel in panels:
         require_choice("panel of tracking", panel, ("nmse", "mean_nmse", "rate", "net_rate"))
@@ -163,7 +167,8 @@ def _check(job: Job) -> None:
         scenario.frames > 1 and scenario.K_I % scenario.frames == 0,
         "tracking needs data.frames of at least 2, and a data.K_I that is a multiple of them",
     )
-    # `surface.keys` names the keys of `data` that ask for a special surface or for changing pilots.
+    # `surface.keys` names the keys of `data` that ask for another layout or wiring than a uniform
+    # array of single elements, for a known H_bs, or for pilots or a combiner that change.
     special_keys = " or data.".join(scenario.surface.keys)
     require(
         not special_keys,
@@ -174,12 +179,11 @@ def _check(job: Job) -> None:
     # the hardware has impairments, such as drift.
     extras = scenario.direct_db, scenario.rf_chains, scenario.design, scenario.source.frequencies
     is_plain = all(extra is None for extra in extras) and not scenario.faults
-    require(
-        is_plain, "tracking's Kalman filter takes no direct path, combiner, design, band or drift"
-    )
+    message = "tracking's Kalman filter takes no direct path, combiner, design, band or drift"
+    require(is_plain, message)
     orthogonal = scenario.pilots == "dft" and scenario.arrays.ms.size <= scenario.K_P
     require(orthogonal, "tracking's Kalman filter needs data.pilots=dft, and K_P of at least M")
-    # The references and `lmmse` have no estimator in their jobs, and so cannot run on a window.
+    # The bound, the genie and `lmmse` have no estimator in their jobs, so cannot run on a window.
     can_run = job.entry in _RECURSIVE or job.estimator is not None
     require(can_run, f"tracking cannot run {job.entry.label} on a window")
 
@@ -259,6 +263,7 @@ def _tracked(job: Job, users: _Users, settings: str, frames: range) -> Scores:
     scenario = job.scenario
     dtype = PRECISIONS[job.conditions.precision]
     scores = {}
+    # These are the arguments `irs_shape`, `ms_shape` and `bs_shape`.
     shapes = {f"{name}_shape": array.shape for name, array in scenario.arrays._asdict().items()}
     tracker = Tracker(**shapes, spacing=[array.spacing for array in scenario.arrays], direct=False)
     count = scenario.K_I // scenario.frames  # the settings in one frame

@@ -41,7 +41,8 @@ def rates(
 
     `rate` is under the best setting for the estimate, which consists of `summands` and `direct`
     (n, F, B, M). `perfect_rate` is under the best setting for the true channel, and `random_rate`
-    is the mean over random settings. All settings follow the surface's wiring.
+    is the mean over random settings. All settings follow the surface's wiring. Over a band, each
+    rate is the mean over the subcarriers.
     """
     true = metrics.true_links(truth)  # the true H_bs and H_ms, with an axis F even if F = 1
     wiring = surface.wiring
@@ -63,7 +64,10 @@ def rates(
         return metrics.achievable_rate(H, true_direct, H.new_ones(count, 1), noise_var, B)
 
     def best(summands: Sequence[Links], direct: Tensor | None) -> Tensor:
-        """Return the lossless loads (n, L) or (n, L, G) that maximise this channel's power."""
+        """Return the lossless loads that maximise this channel's power.
+
+        They are (n, L) for single elements. Wired groups add an axis of the size of a group.
+        """
         scaled = [Links(amplitude * H_bs, H_ms) for H_bs, H_ms in summands]
         return best_wired_setting(scaled, direct, wiring, bits=None)  # with continuous phases
 
