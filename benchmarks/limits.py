@@ -43,6 +43,8 @@ def forecast() -> None:
         "the paper's grid, SNR 0 dB": (simulate(128, 0, seed=_SEED), "auto"),
         "the paper's grid, SNR 20 dB": (simulate(128, 20, seed=_SEED), "auto"),
     }
+    # `ANALOG` has a *schedule*: the user's pilot beam and the station's combiner change with every
+    # setting. "rich" channels have up to hundreds of rays.
     scheduled = simulate(16, _SNR_DB, seed=_SEED, **ANALOG | {"angles": "rich"})
     for method in ("auto", "unfolded-paths"):
         cases[f"rich channels under a schedule, `{method}`"] = (scheduled, method)
@@ -55,14 +57,19 @@ def forecast() -> None:
 
 
 def squint() -> None:
-    """Run the path layers, which assume beam squint, on wide bands with and without squint."""
+    """Run the path layers on wide bands with and without beam squint.
+
+    Squint is the change of the array responses with frequency. The path layers always assume it, to
+    the degree that the given `frequencies` imply.
+    """
     _print_heading("bandwidth at 28 GHz", "with squint", "without", "without, `frequencies` + 1e13")
     for gigahertz in (2, 4, 8):
         band = CLUSTERED | {"subcarriers": 8, "bandwidth": gigahertz * 1e9, "delay_spread": 1e-10}
         squinted = simulate(16, _SNR_DB, seed=_SEED, **band)
         plain = simulate(16, _SNR_DB, seed=_SEED, **band, squint=False)
         assert plain.frequencies is not None
-        # Squint is proportional to bandwidth / carrier, so a far higher carrier makes it vanish.
+        # Squint is proportional to bandwidth / carrier. Giving the estimator a far higher carrier
+        # for the same Y therefore makes it assume almost none.
         relabelled = plain._replace(frequencies=plain.frequencies + 1e13)
         scores = [
             format_nmse(_errors(_estimate(simulation, method="unfolded-paths"), simulation))
@@ -86,7 +93,8 @@ def chains() -> None:
 
 def interferer() -> None:
     """Move an interferer, 30 dB above the noise, towards the only path that reaches the station."""
-    # All directions are at broadside, so the interferer's cosine is its distance from the path's.
+    # `sector` is the range of the paths' direction cosines. They are all nearly 0 here, so the
+    # interferer's cosine is its distance from the path's.
     keys = _FEW_PATHS | {"P_ms": 1, "P_bs": 1, "sector": (-1e-6, 1e-6)}
     simulation = simulate(32, _SNR_DB, seed=_SEED, **keys)
     Y = simulation.Y  # (n, K_I, B, K_P)
@@ -127,7 +135,7 @@ def _estimate(simulation: Simulation, **options: Any) -> ChannelEstimate:
         frequencies=simulation.frequencies,
         combiner=simulation.combiner,
         diagnose=False,
-        **simulation.surface,
+        **simulation.surface,  # the arguments that describe the arrays, the wiring and a schedule
         **options,
     )
 

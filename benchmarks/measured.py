@@ -2,7 +2,8 @@
 
 The data is the outdoor campaign of github.com/jimrains/OpenRIS (James Rains, 2022,
 doi:10.5281/zenodo.7415741), which is not part of this repository. The surface has L = 16 columns,
-and each end has one antenna. The .npz file that this program reads holds three arrays:
+and each end has one antenna. The .npz file that this program reads holds three arrays, for F
+frequencies and K_I settings:
 
 - `S` (transmitter angles, receiver angles, F, K_I): the measured complex transmission;
 - `Theta` (transmitter angles, L, K_I): the sign of each column's reflection in each setting;
@@ -62,18 +63,21 @@ def main() -> None:
 
     print("| frequencies | median error | fits with no warning | their error over their forecast |")
     print("|---|---|---|---|")
-    for band in ([len(frequencies) // 2], list(range(len(frequencies)))):
+    middle_frequency = [len(frequencies) // 2]
+    all_frequencies = list(range(len(frequencies)))
+    for band in (middle_frequency, all_frequencies):
         by_transmitter = [
             cross_validate(transmission[:, band], settings, frequencies[band])
             for transmission, settings in zip(S, Theta, strict=True)
         ]
         errors = torch.cat([errors for errors, _ in by_transmitter])  # (pairs of angles, K_I)
         forecasts = torch.cat([forecasts for _, forecasts in by_transmitter])
+        # This is the median, over the pairs of angles, of the mean error over the settings.
         median_db = 10 * errors.mean(1).quantile(0.5).log10()
-        is_silent = forecasts <= _WARNED_FORECAST
-        excess_db = 10 * (errors[is_silent].mean() / forecasts[is_silent].mean()).log10()
-        silent_share = is_silent.double().mean()
-        print(f"| {len(band)} | {median_db:.1f} dB | {silent_share:.0%} | {excess_db:.1f} dB |")
+        is_unwarned = forecasts <= _WARNED_FORECAST
+        excess_db = 10 * (errors[is_unwarned].mean() / forecasts[is_unwarned].mean()).log10()
+        unwarned_share = is_unwarned.double().mean()
+        print(f"| {len(band)} | {median_db:.1f} dB | {unwarned_share:.0%} | {excess_db:.1f} dB |")
 
 
 if __name__ == "__main__":
