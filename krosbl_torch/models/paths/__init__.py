@@ -53,7 +53,7 @@ These objects pass between the files:
   Kronecker factors: the `first` from the first axis, and the `later` from all other axes. The rows
   of `y` belong to the first factor. `split` divides a path's coordinates among the axes.
 - A `PathList` holds the `coordinates`, `gains` and `gamma` of P paths. γ is in units of the noise
-  variance. Entries with γ = 0 are padding, and the mask `present` marks the other entries.
+  variance. Empty entries, with γ = 0, pad the shorter lists. The mask `present` marks the others.
 - A `PathPosterior` is the result of the E-step `infer`. Its `residual_var` is the residual's energy
   per degree of freedom, and its `parameters` is the number of complex degrees of freedom used.
   Each gain has a `ridge` 1/γ and a posterior `variance`, in units of the noise variance.
@@ -79,6 +79,10 @@ maps a function over the tensors. `stacks.py` has these operations on trees:
 - `until_converged(step, state, result, rounds)` calls step(state, result, round) for each round,
   and returns the last result. The step returns a new state, a new result, and a mask of the groups
   that take part in the next round.
+
+`trees.keep_better(tree, tried, attempt)` calls attempt(rows) with the indices of the rows that the
+mask `tried` marks. That call returns an alternative tree for those rows, and a mask of the rows in
+which the alternative replaces `tree`.
 
 From other packages, `kron.energy(x, k)` is the squared norm over the last k axes, or without k over
 all but the first. `kron.abs2` is the squared magnitude, `kron.unit` scales vectors to unit norm,

@@ -142,8 +142,8 @@ class ArrayAperture(Aperture):
 
         # The grid (N, step_dims) holds phase steps in [−π, π), in the order of an FFT's bins.
         self.grid_shape = tuple(oversampling * size if size > 1 else 1 for size in array.shape)
-        sizes = ratios.new_tensor(self.grid_shape)
-        steps = 2 * math.pi * Array(self.grid_shape).indices(ratios) / sizes
+        points_per_side = ratios.new_tensor(self.grid_shape)
+        steps = 2 * math.pi * Array(self.grid_shape).indices(ratios) / points_per_side
         self.grid = torch.remainder(steps + math.pi, 2 * math.pi) - math.pi
 
         # The grid (wavefronts, curvature_dims) of curvatures. A plane wave has one empty row.
@@ -156,6 +156,7 @@ class ArrayAperture(Aperture):
         # Neighbouring wavefronts are correlated, so only the root of their number is counted.
         self.independent_grids = len(self.curvatures) ** 0.5
         if doppler_cycles:
+            # The place 1 adds the whole shift to the phase, so `response` holds at the latest time.
             places = pad(places, (0, 1), value=1)
             widths = pad(widths, (0, 1), value=math.pi * doppler_cycles)
         super().__init__(places, ratios, widths)
@@ -289,7 +290,7 @@ def coordinates_on(*apertures: Aperture) -> Coordinates:
     widths = torch.cat([aperture.widths for aperture in apertures])
     curved = [0 <= dim - a.step_dims < a.curvature_dims for a in apertures for dim in range(a.dims)]
     is_curvature = torch.tensor(curved, device=widths.device)
-    lengths = (widths * spreads)[~is_curvature].tolist()
+    lengths = (widths * spreads)[~is_curvature].tolist()  # the products width_d·spread_d
     # Three fixed-point iterations solve for t, from a start of the right order of magnitude.
     noise_peak = 5.0
     for _ in range(3):
@@ -339,12 +340,12 @@ def _curvature(array: Array, places: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 
     A source at the range r and in the direction u adds the phase −π·xᵀ(I − uuᵀ)x/(λr) at the
     position x. The measurement does not reveal either link's own u, so the coefficients of x₁², x₂²
-    and x₁x₂ are all free. A linear array has those of x² and x³. Each is scaled to be a phase at
-    the array's edge. The C points of the grid have equal coefficients on the squares, and zero on
-    the last term, which is x₁x₂ or x³.
+    and x₁x₂ are all free. A linear array has those of x² and x³. Positions are scaled to be 1 at
+    the edge of the longer side, so a coefficient is a phase there. The C points of the grid have
+    equal coefficients on the squares, and zero on the last term, which is x₁x₂ or x³.
     """
     places = places * places.new_tensor([d / max(array.spacings) for d in array.spacings])
-    # `places` and `edge` are now in units of the larger spacing, and x is 1 at the edge.
+    # `places` and `edge` are now in units of the larger spacing.
     edge = max(float(places.max()), 1.0)
     x = places / edge
     squares = x.square() - x.square().mean(0)

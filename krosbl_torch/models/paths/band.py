@@ -77,7 +77,7 @@ class Band:
         return replace(self, element_gains=element_gains)
 
     def direct(self, direct: Tensor, frequencies: Tensor) -> Tensor:
-        """Return the direct channel (n, F', B, M) at `frequencies`, given it as (n, F, B, M)."""
+        """Return H_direct (n, F', B, M) at `frequencies`, from paths fitted to it (n, F, B, M)."""
         piloted_ratios = self.piloted / self.carrier
         wanted_ratios = frequencies / self.carrier
         return _direct_from_paths(direct, self.arrays, self.combiner, piloted_ratios, wanted_ratios)
@@ -107,22 +107,20 @@ class Band:
         for aperture, cosine, sign in zip(apertures, cosines, SIGNS, strict=True):
             coordinates.append(aperture.array.phase_steps(like=ratios) * sign * cosine.double())
             centred_gains = centred_gains * phasor(coordinates[-1] @ aperture.centre)
+        # The curvatures follow the surface's phase steps, and the delay comes last.
         coordinates.insert(1, curvatures.double()[..., : apertures[0].curvature_dims])
         coordinates.append(2 * math.pi * self.carrier * delays.double().unsqueeze(-1))
+        coordinates_and_gains = torch.cat(coordinates, -1), centred_gains
         # Each user becomes one list of paths, with four leading axes "..." of size 1.
-        lists = trees.each(
-            lambda t: t[:, None, None, None, None], (torch.cat(coordinates, -1), centred_gains)
-        )
+        by_user = trees.each(lambda t: t[:, None, None, None, None], coordinates_and_gains)
         all_apertures = [*apertures, BandAperture(ratios, ratios.dtype)]
         # `superposed` sums one user's paths to a channel (1, 1, 1, F', M·B, L).
-        channels = [
-            superposed(all_apertures, *user_paths) for user_paths in zip(*lists, strict=True)
-        ]
+        channels = [superposed(all_apertures, *of_user) for of_user in zip(*by_user, strict=True)]
         channel = torch.cat(channels)[:, 0, 0].to(gains)
         return channel if self.element_gains is None else channel * self.element_gains.to(gains)
 
     def _interpolated(self, values: Tensor, frequencies: Tensor) -> tuple[Tensor, Tensor]:
-        """Interpolate values (n, F, …) to frequencies (F',). Return a subcarrier's error (n,) too.
+        """Interpolate values (n, F, …) to frequencies (F',), and return the error (n,) too.
 
         This is Wiener interpolation, with the power delay profile estimated from the values
         themselves. The error is the expected squared error, averaged over the F' subcarriers.
@@ -192,7 +190,8 @@ def _direct_from_paths(
     coordinates, gains, _ = search.best(problem, pursuit).paths
     # Undo the normalisation of y, and that of the three axes.
     scale = norm[..., None, None] / (bs_axis.outputs * M * F) ** 0.5
-    return superposed(apertures(wanted_ratios), coordinates, scale * gains).mT[:, 0, 0].to(direct)
+    transposed = superposed(apertures(wanted_ratios), coordinates, scale * gains)  # (..., M, B)
+    return transposed.mT[:, 0, 0].to(direct)
 
 
 def completed(measurement: Measurement, direct: Tensor, noise_var: Tensor) -> Tensor:
@@ -203,8 +202,8 @@ def completed(measurement: Measurement, direct: Tensor, noise_var: Tensor) -> Te
     """
     combiner = measurement.combiner
     band = measurement.frequencies
-    # `noise_scale` is set only if the caller gave a covariance of the noise. Without one, the
-    # combiner's rows are orthonormal.
+    # `noise_scale` is set only if the caller gave a covariance of the noise. The combiner then also
+    # whitens that noise. Otherwise its rows are orthonormal.
     is_orthonormal = measurement.noise_scale is None
     if combiner is None or (is_orthonormal and len(combiner) == combiner.shape[1]):
         return direct

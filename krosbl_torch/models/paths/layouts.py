@@ -1,7 +1,7 @@
 """The apertures of irregular arrays and of several panels, and the choice of an aperture.
 
 An aperture has Q elements and N grid points, and a path has D coordinates on it, as in
-`apertures.py`. There are P paths and F subcarriers.
+`apertures.py`. There are P paths and F subcarriers. A lattice is a uniform linear or planar array.
 """
 
 import math
@@ -26,8 +26,7 @@ def aperture_of(array: Array, ratios: Tensor, oversampling: int, curved: bool = 
     """Return an array's aperture at frequencies `ratios` (F,) times the carrier.
 
     Its grid has `oversampling` points per element along each side. With `curved`, paths also have
-    the curvatures of their wavefronts as coordinates, except on several panels. A lattice is a
-    uniform linear or planar array.
+    the curvatures of their wavefronts as coordinates, except on several panels.
     """
     if len(array.panels) > 1:
         return PanelAperture(array, ratios, oversampling)
@@ -53,7 +52,8 @@ class LayoutAperture(ArrayAperture):
 
     def _prepare_products(self) -> None:
         """Compute the two factors of `spectrum`'s matrix, and find the grating lobes."""
-        # Each dimension of the grid gives a matrix (Q, its points) of conjugate plane waves.
+        # Each dimension of the grid gives a matrix (Q, its points) of conjugate plane waves. The
+        # places of any curvatures or Doppler shift come after the phase steps, and are left out.
         *earlier, last = (
             phasor(-2 * math.pi * torch.fft.fftfreq(points).to(places).outer(places)).T
             for places, points in zip(self.places.T, self.grid_shape, strict=False)
@@ -116,8 +116,9 @@ class PanelAperture(Aperture):
     coordinates are the phase steps on the path's own panel.
     """
 
-    curved = False  # Paths on panels have no curvatures,
-    doppler_cycles = 0  # and no Doppler shifts.
+    # Paths on panels have no curvatures and no Doppler shifts.
+    curved = False
+    doppler_cycles = 0
     panel_dims = 1  # The panel's index is one coordinate.
 
     def __init__(self, array: Array, ratios: Tensor, oversampling: int) -> None:
@@ -136,6 +137,7 @@ class PanelAperture(Aperture):
         self._panel_of_element = torch.cat(panel_of_element)  # (Q,)
         # The grid of curvatures has one empty row, which stands for a plane wave.
         self.curvatures = ratios.new_zeros(1, 0)
+        # The panel's index gets a width of 1, so that its prior precision is finite and positive.
         widths = pad(ratios.new_full((self.step_dims,), 2 * math.pi), (0, 1), value=1)
         super().__init__(torch.cat(places), ratios, widths)
         lobes = [

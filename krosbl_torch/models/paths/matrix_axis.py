@@ -73,7 +73,7 @@ class MatrixAxis(NamedTuple):
         return self._replace(other_link=other_link, effective_sensing=effective_sensing)
 
     def mixed(self, mixing: Tensor) -> "MatrixAxis":
-        """Return the axis of the K' settings Σ_k mixing[k', k]·Θ_k, without an other link."""
+        """Return the axis of the K' settings Σ_k mixing[k', k]·Θ_k, without `other_link`."""
         return MatrixAxis(self.aperture, self.settings.mixed(mixing))
 
     def received(self, station: Tensor, user: Tensor) -> Tensor:

@@ -53,7 +53,7 @@ class MovingAxis(NamedTuple):
     # The settings' autocorrelation along the elements, for the columns' energies in the search.
     autocorrelation: Tensor | None
     rate: Tensor  # (..., 1), in double precision: the change of `times` per unit of real time
-    other_link: Tensor | None = None  # (..., R, Q), at the latest time
+    other_link: Tensor | None = None  # (..., R, Q): a moving user's is that of the latest time
     # The other link's paths: their phase steps at the surface, and their powers.
     other_paths: tuple[Tensor, Tensor] | None = None
     user: _UserPaths | None = None

@@ -29,7 +29,7 @@ class Axis(NamedTuple):
 
     The surface is observed through the `other_link`, which has R outputs. Its effective sensing
     matrix then has R·K rows, and row (r, k) is the elementwise product other_link[r] ∘ sensing[k].
-    Without an other link, R = 1. The sensing matrix has unit Frobenius norm, so a path's column has
+    Without `other_link`, R = 1. The sensing matrix has unit Frobenius norm, so a path's column has
     unit energy on average over its directions.
     """
 

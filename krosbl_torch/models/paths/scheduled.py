@@ -15,7 +15,7 @@ from krosbl_torch.physics.settings import USER
 
 
 class Slots(NamedTuple):
-    """The sensing matrices at both links' ends, in each of the K time slots of one setting.
+    """The sensing matrices at both links' ends, in K time slots, each with its own setting.
 
     The fitted link's end has Q antennas and R outputs, and the other end has Q' antennas and R'
     outputs. The sensing matrix is X_kᵀ at the user, whose outputs are the K_P pilot symbols, and
@@ -38,7 +38,8 @@ class Slots(NamedTuple):
         """Return the sensing matrices for cascaded paths, which have a direction at both ends.
 
         The two ends count as one. It has Q = M·B antenna pairs, and an output for each pair of a
-        pilot symbol and an output of the combiner.
+        pilot symbol and an output of the combiner. No other end remains, so R' = 1 and the `side`
+        has no effect.
         """
         stacked = schedule.matrix()  # (..., N, M·B): X_kᵀ ⊗ W_k for all k, one below the other
         of_both = stacked.unflatten(-2, (schedule.X.shape[-3], -1))
@@ -59,8 +60,9 @@ class Slots(NamedTuple):
         end_outputs = end_outputs.unflatten(-2, later.shape[-3:-1])
         later = end_outputs.unflatten(-1, self.fitted_end.shape[-3:-1])
         # For both links, the entries are in the order [setting, pilot symbol, combiner output].
-        fitted_dim, other_dim = (-1, -2) if self.side == USER else (-2, -1)
-        first, later = first.unsqueeze(other_dim), later.unsqueeze(fitted_dim)
+        # Each factor is broadcast along the axis of the outputs that it lacks.
+        fitted_end_dim, other_end_dim = (-2, -1) if self.side == USER else (-1, -2)
+        first, later = first.unsqueeze(fitted_end_dim), later.unsqueeze(other_end_dim)
         # Apply the product rule along axis 4, which holds each factor's value and then its
         # derivatives.
         end_values, end_derivatives = later.tensor_split([1], 4)

@@ -30,9 +30,9 @@ from krosbl_torch.physics.settings import USER, Blocks, settings_of
 
 # The search grid at each end has this many points per antenna along each side.
 _END_OVERSAMPLING = 2
-# The search grid of a linear surface has 4 points per element. That of a planar surface has 3 along
-# each side, or 2 if it has more elements than this, since its size grows with the square of that
-# number. These values are empirical.
+# The search grid of a linear surface has 4 points per element. That of a planar surface has 3 per
+# element along each side. For more elements than this, it has only 2, to limit the grid's size.
+# These values are empirical.
 _LARGE_SURFACE = 256
 
 
@@ -114,10 +114,12 @@ class PathView(NamedTuple):
         noise_var = at_unit_scale(given_noise_var)
 
         frequencies = measurement.frequencies
-        carrier = None if frequencies is None else carrier or float(frequencies.mean())
-        ratios = (
-            norm.new_ones(1) if frequencies is None or carrier is None else frequencies / carrier
-        )
+        if frequencies is None:
+            carrier = None
+            ratios = norm.new_ones(1)
+        else:
+            carrier = carrier or float(frequencies.mean())
+            ratios = frequencies / carrier
         stretch = ratios.to(bound.dtype)
         make_aperture = partial(aperture_of, ratios=stretch)
         if frequencies is None:
@@ -253,10 +255,11 @@ class PathView(NamedTuple):
         # Under a schedule y keeps its shape, and the held-out subspace is projected out of it.
         # `schedule.removed` is an orthonormal basis of all that is projected out, such as a direct
         # path. `cleared` applies that projection to a Y, and `cleared_rows` to flattened ones.
-        # `schedule.size` is K_I·K_P·R, and `schedule.samples` has the schedule's shape "...".
-        validation_rows, _ = projections.held_out(schedule.size, like=self.y)
+        validation_rows, _ = projections.held_out(schedule.size, like=self.y)  # size: K_I·K_P·R
         held_out = schedule.cleared_rows(validation_rows)
-        removed = torch.linalg.qr(held_out.mT).Q.expand(*schedule.samples.shape, -1, -1)
+        held_out_basis = torch.linalg.qr(held_out.mT).Q
+        leading_shape = schedule.samples.shape  # the schedule's axes "..."
+        removed = held_out_basis.expand(*leading_shape, -1, -1)
         if schedule.removed is not None:
             removed = torch.cat([schedule.removed, removed], -1)
         schedule = schedule._replace(removed=removed)
