@@ -82,11 +82,11 @@ class PathFit(NamedTuple):
         return _evidence(view, self.residual, self.parameters, self.complexity)
 
 
-def _evidence(view: PathView, residual: Tensor, parameters: Tensor, cost: Tensor) -> Tensor:
-    """Return each user's log evidence (...), for a fit whose complexity is `cost` (...)."""
+def _evidence(view: PathView, residual: Tensor, parameters: Tensor, penalty: Tensor) -> Tensor:
+    """Return each user's log evidence (...), for a fit whose complexity is `penalty` (...)."""
     energy = view.energy(residual)
     variance = residual_var_of(energy, view.samples - parameters, view.noise_var)
-    return bayes.log_evidence(energy, view.samples, variance, cost)
+    return bayes.log_evidence(energy, view.samples, variance, penalty)
 
 
 def of_paths(view: PathView, posterior: PathPosterior) -> PathFit:
@@ -113,7 +113,7 @@ def of_links(view: PathView, links: PathState, sides: Sequence[int] = BOTH) -> P
     two are added.
     """
     with torch.no_grad():
-        parameters, cost, error = _costs(view, links, sides, with_error=True)
+        parameters, penalty, error = _costs(view, links, sides, with_error=True)
         residual = two_links.residual(view, links)
     links, ambiguity = _averaged_over_lobes(view, links, sides)
     error = error + ambiguity.sum(-1)
@@ -125,7 +125,7 @@ def of_links(view: PathView, links: PathState, sides: Sequence[int] = BOTH) -> P
         gains=gains,
         residual=residual,
         parameters=parameters,
-        complexity=cost,
+        complexity=penalty,
         error=error,
         moving_links=links if view.moving else None,
         matrices=(user, station),
@@ -166,15 +166,15 @@ def _averaged_over_lobes(
             # appended as a further path, whose gain already includes its probability.
             paths = links.link(side).paths
             paths = paths._replace(gains=paths.gains * average.gain_factors)
-            paths = trees.each(lambda *lists: torch.cat(lists, 4), paths, average.other_lobes)
+            paths = trees.each(lambda *both: torch.cat(both, 4), paths, average.other_lobes)
             means[side] = two_links.link_of(view, side, paths)
     return PathState(means[USER], means[STATION], links.residual_var), errors
 
 
 def evidence_of_links(view: PathView, links: PathState, sides: Sequence[int] = BOTH) -> Tensor:
     """Return each user's log evidence (...) under two links, without computing the channel."""
-    parameters, cost, _ = _costs(view, links, sides, with_error=False)
-    return _evidence(view, two_links.residual(view, links), parameters, cost)
+    parameters, penalty, _ = _costs(view, links, sides, with_error=False)
+    return _evidence(view, two_links.residual(view, links), parameters, penalty)
 
 
 def _costs(view: PathView, links: PathState, sides: Sequence[int], with_error: bool) -> Tensor:
@@ -188,13 +188,13 @@ def _costs(view: PathView, links: PathState, sides: Sequence[int], with_error: b
         conditional = two_links.conditioned(view, links, side, _RANK)
         problem = conditional.problem
         posterior = bayes.infer(problem, links.link(side).paths.without_padding())
-        cost = complexity(problem, posterior, posterior.residual_var)
+        penalty = complexity(problem, posterior, posterior.residual_var)
         error = 0 * links.residual_var
         if with_error:
             weights = _element_weights(view, links, side, conditional.gain_scale)
             error = channel_error(problem, posterior, weights)
         share = 1 / view.users if side == STATION else 1  # The users share the station's link.
-        terms = share * posterior.parameters, share * cost, error
+        terms = share * posterior.parameters, share * penalty, error
         return torch.stack(torch.broadcast_tensors(*terms), -1)
 
     total = links.residual_var.new_zeros(3)
@@ -244,6 +244,7 @@ def channel_error(
     # This is the Gram matrix of [A, A′] without sensing matrices, summed over the subcarriers.
     gram = bayes.gram_of(first, later, torch.Size((*first.shape[:3], 1)))
     count = posterior.paths.gains.shape[-1]
+    # An undetected path is assigned the largest energy of A's columns. Empty entries have none.
     energy_at_unit_gain = gram.diagonal(dim1=-2, dim2=-1)[..., :count].real.amax(-1)
     undetected = energy_at_unit_gain * _undetected_power(problem, posterior)
     subcarriers = first.shape[3]
@@ -316,7 +317,7 @@ def _with_noise_left_by(view: PathView, fit: PathFit) -> PathView:
         return view
     bound = view.noise_bound.minimum(fit.residual_var(view))
     K_I = view.y.shape[-3]
-    has_other_beams = view.samples >= 2 * K_I  # One beam holds only one sample for each setting.
+    has_other_beams = view.samples >= 2 * K_I  # Each beam holds K_I samples.
     _, beyond_beam = variances_by_beam(view, fit)
     return view._replace(noise_bound=bound.minimum(beyond_beam).where(has_other_beams, bound))
 
@@ -339,9 +340,10 @@ def checked(view: PathView, fit: PathFit, refit: Callable[[Tensor, PathView], Pa
     between the two fits to the error found so far.
     """
     error = with_model_error(view, fit).error
-    settings = view.y.shape[-3]
-    groups = (load(view, fit) > _CROSS_VALIDATION_LOAD).flatten(1).any(1).nonzero().flatten()
-    if not len(groups) or settings < 2:
+    K_I = view.y.shape[-3]
+    has_high_load = load(view, fit) > _CROSS_VALIDATION_LOAD
+    groups = has_high_load.flatten(1).any(1).nonzero().flatten()  # those with any such user
+    if not len(groups) or K_I < 2:
         return fit._replace(error=error)
 
     full_view, first_fit = stacks.take((view, fit), groups)
@@ -355,12 +357,8 @@ def checked(view: PathView, fit: PathFit, refit: Callable[[Tensor, PathView], Pa
     held_out_error = total_error - training_view.energy(second_fit.residual)
     unexplained = _beyond_noise(full_view, held_out_error, held_out_samples)
     # Extrapolate the held-out error to all samples, and convert it to an error in the channel.
-    from_prediction = (
-        _channel_per_signal_energy(full_view, first_fit)
-        * unexplained
-        * full_view.samples
-        / held_out_samples
-    )
+    channel_per_signal = _channel_per_signal_energy(full_view, first_fit)
+    from_prediction = channel_per_signal * unexplained * full_view.samples / held_out_samples
 
     # The second fit had fewer measurements, which accounts for a part of the distance.
     distance = kron.energy(first_fit.channel - second_fit.channel, 3).mean(-1, keepdim=True)
@@ -437,12 +435,13 @@ def variances_by_beam(view: PathView, fit: PathFit) -> tuple[Tensor, Tensor]:
         in_beam = (residual @ beam).squeeze(-1)
     else:
         in_beam = (residual * kron.unit(fitted).conj()).sum(-1)
-    settings = residual.shape[-2]
+    K_I = residual.shape[-2]
     within = kron.energy(in_beam, 1)
     outside = kron.energy(residual, 2) - within
+    # The beam has one sample for each setting, and all of the fit's parameters are counted in it.
     return (
-        residual_var_of(within, settings - fit.parameters, view.noise_var),
-        residual_var_of(outside, view.samples - settings, view.noise_var),
+        residual_var_of(within, K_I - fit.parameters, view.noise_var),
+        residual_var_of(outside, view.samples - K_I, view.noise_var),
     )
 
 

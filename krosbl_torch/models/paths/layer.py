@@ -130,11 +130,9 @@ class PathLayer(nn.Module):
         """
         if side == USER and view.users > stacks.USERS_PER_BLOCK:
             # Given the station's link the users are independent, so they are fitted in blocks.
-            def fit_users(some_view: PathView, some_links: PathState) -> tuple[PathLink, Tensor]:
+            def fit_users(block_view: PathView, block_links: PathState) -> tuple[PathLink, Tensor]:
                 """Return the fitted link and the residual variance of one block of users."""
-                fitted = self.fit_link(
-                    some_view, some_links, side=USER, adds=adds, min_power=min_power
-                )
+                fitted = self.fit_link(block_view, block_links, USER, adds, min_power)
                 return fitted.user, fitted.residual_var
 
             user, residual_var = stacks.by_users(fit_users, view.users, view, links)
@@ -159,7 +157,7 @@ class PathLayer(nn.Module):
             energy = stacks.pool(kron.energy(residual, 2), problem.samples.shape)
             variance = (energy / problem.samples).maximum(problem.noise_var).unsqueeze(-1)
             is_accepted = explained > min_power * problem.coordinates.noise_peak * variance
-            if min_power and is_accepted.is_cpu:
+            if min_power and is_accepted.is_cpu:  # Reading a count would wait for a GPU.
                 # The candidates are sorted, so those that every list rejects are the last ones.
                 needed = int(is_accepted.sum(-1).max())
                 candidates = candidates[..., :needed, :]
@@ -226,10 +224,9 @@ def two_pi_jumps(problem: PathProblem, posterior: PathPosterior) -> Tensor | flo
     count = gains.shape[-1]
     # At each subcarrier, a jump by 2π acts as a small move of 2π times that subcarrier's offset.
     offsets = (stretch - stretch.mean()).unsqueeze(1)
-    # `unpooled_slope` is each subcarrier's slope in the coordinates. `gram` is the Gram matrix of
-    # the P columns, followed by their D·P derivatives. The cost's slope in such a move is `slope`,
-    # and half its second derivative is `hessian`·|gain|².
+    # The cost's slope in such a move is a weighted sum of the subcarriers' slopes.
     slope = stacks.pool(posterior.unpooled_slope * offsets, posterior.residual_energy.shape)
+    # `gram` is the Gram matrix of the P columns, followed by their D·P derivatives.
     derivative_energies = posterior.gram.diagonal(dim1=-2, dim2=-1)[..., count:].real
     hessian = derivative_energies * offsets.square().mean()
     # Rearrange both from (..., D·P) to (..., P, D).
@@ -268,7 +265,7 @@ def grating_lobe_jumps(problem: PathProblem, posterior: PathPosterior) -> Tensor
     lists = posterior.residual_energy.shape
     jumps = pad(lobes, (0, 0, 1, 0))  # Jump 0 is zero, and leaves the path where it is.
     jumps = pad(jumps, (0, coordinates.shape[-1] - jumps.shape[1]))
-    tried = coordinates.unsqueeze(-2) + jumps
+    tried = coordinates.unsqueeze(-2) + jumps  # (..., P, jumps, D)
     first_factor, _ = problem.columns(tried.flatten(-3, -2))
     columns = first_factor.squeeze(-3).unflatten(-2, tried.shape[-3:-1])  # (..., P, jumps, R·K_I)
     # A path's target is the residual plus its own contribution, correlated with its column's later
@@ -317,15 +314,15 @@ def features(
     # This many pairs of a user and a subcarrier share each list of paths.
     pooled = problem.y.shape[USERS] * problem.y.shape[BAND] / paths.gains.shape[USERS]
 
-    strength = kron.abs2(paths.gains)
+    squared_gains = kron.abs2(paths.gains)
     ratios = [
         power / peak,  # the power that only this path explains, over the noise peak
-        strength * column_energy / (residual_var * peak),  # its whole power, over the noise peak
+        squared_gains * column_energy / (residual_var * peak),  # its whole power, over that peak
         paths.gamma * s / (power + 1),  # its γ, over about the γ that maximises the evidence
         s / column_energy,  # the fraction of its column that the other paths cannot represent
         column_energy,  # how well the measurement observes its direction
         beam_variance(problem, posterior) / residual_var,  # the residual's excess in its beam
-        strength,  # its squared gain, for a y of unit energy
+        squared_gains,  # for a y of unit energy
     ]
     limits = constant(_RATIO_LIMITS, s)
     logs = (torch.stack(ratios, -1) + 1 / limits).minimum(limits).log()
@@ -355,12 +352,13 @@ def beam_variance(problem: PathProblem, posterior: PathPosterior) -> Tensor:
     assert other_link is not None
     beamformed = end_outputs.conj() @ posterior.residual.mT
     beamformed = beamformed.unflatten(-1, (other_link.shape[-2], -1))  # (..., P, R, K_I)
-    # The divisor `weights` is the expected sum of the `overlaps` for white noise of unit variance.
-    overlaps = (beamformed.conj() @ beamformed.mT) * (other_link @ other_link.mH).unsqueeze(-3)
+    # A path's `terms` (R, R) add up to ‖other_linkᴴ·beamformed‖². The expectation of that sum for
+    # white noise of unit variance is `noise_energy`.
+    terms = (beamformed.conj() @ beamformed.mT) * (other_link @ other_link.mH).unsqueeze(-3)
     lists = posterior.residual_energy.shape
     energy = kron.energy(other_link, 2).unsqueeze(-1) * kron.energy(end_outputs, 1)
-    weights = stacks.pool(energy, lists) * beamformed.shape[-1]
-    return stacks.pool(overlaps.real.sum((-1, -2)), lists) / (weights + 1e-12)
+    noise_energy = stacks.pool(energy, lists) * beamformed.shape[-1]
+    return stacks.pool(terms.real.sum((-1, -2)), lists) / (noise_energy + 1e-12)
 
 
 def _beam_variance_by_setting(problem: PathProblem, posterior: PathPosterior) -> Tensor:
@@ -390,6 +388,6 @@ def _closeness(problem: PathProblem, coordinates: Tensor) -> list[Tensor]:
     for aperture, part in zip(problem.apertures[:2], problem.split(coordinates), strict=False):
         steps = part[..., : aperture.step_dims]
         points = torch.cat([steps.cos(), steps.sin()], -1)
-        distance = 2 * (aperture.step_dims - points @ points.mT)
-        closeness.append(off_diagonal / (1 + distance / _CLUSTER_WIDTH**2))
+        squared_distance = 2 * (aperture.step_dims - points @ points.mT)
+        closeness.append(off_diagonal / (1 + squared_distance / _CLUSTER_WIDTH**2))
     return closeness

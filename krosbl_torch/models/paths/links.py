@@ -57,7 +57,8 @@ _JOINT_DAMPING = 1e-4
 # For an end with more outputs than this, the eigenbeams are computed within the span of the paths,
 # which is cheaper than a full eigendecomposition.
 _MAX_DENSE_OUTPUTS = 32
-# A path with this gain has no effect on the fit, but other paths can still be found through it.
+# A station's path with this gain hardly changes the fit, but lets the search find the users' paths
+# on its panel.
 _TINY_GAIN = 1e-4
 # A parameter is held fixed by a prior with this precision.
 _PINNING_PRECISION = 1e6
@@ -210,22 +211,23 @@ def conditioned(
         other_link = basis @ other_link
     y = as_measured(view, view.y, side, basis)
 
-    # Find the scale of the other link, which is its mean energy per element and subcarrier.
-    powers = kron.abs2(other.paths.gains.detach())
-    strength = kron.energy(other_link, 2).mean(-1, keepdim=True) / other_link.shape[-1]
-    weight = torch.ones_like(strength)
+    other_powers = kron.abs2(other.paths.gains.detach())  # (..., P')
+    # This is the other link's mean energy (...) per element and subcarrier.
+    mean_energy = kron.energy(other_link, 2).mean(-1, keepdim=True) / other_link.shape[-1]
+    weight = torch.ones_like(mean_energy)  # of each user
     if side == STATION and view.users > 1:
         # All users' y form one problem. Each is weighted by its inverse residual variance, as
         # in weighted least squares. A user whose link is zero is left out, unless all are zero.
-        is_used = (strength > 0) | (strength == 0).all(USERS, keepdim=True)
+        is_used = (mean_energy > 0) | (mean_energy == 0).all(USERS, keepdim=True)
         weight = is_used / links.residual_var
         weight = kron.divide(weight, weight.sum(USERS, keepdim=True))
         y = y * safe_sqrt(weight)[..., None, None]
-        powers = powers * weight.unsqueeze(-1)
-        noise_var = (weight * noise_var).mean(USERS, keepdim=True)
-        strength = (weight * strength).sum(USERS, keepdim=True)
+        other_powers = other_powers * weight.unsqueeze(-1)
+        noise_var = (weight * noise_var).mean(USERS, keepdim=True)  # per sample of the weighted y
+        mean_energy = (weight * mean_energy).sum(USERS, keepdim=True)
         samples = samples.sum(USERS, keepdim=True)
-    gain_scale = safe_sqrt(strength)
+    gain_scale = safe_sqrt(mean_energy)
+    # This factor weights the other link as y was weighted, and scales it to unit mean energy.
     link_scale = (safe_sqrt(weight) / gain_scale)[..., None, None]
 
     # Put the scaled other link into the surface's axis.
@@ -241,7 +243,7 @@ def conditioned(
         irs = view.moving.for_station(coordinates, at_ms)  # the axis with the user's paths fixed
     steps = other.paths.coordinates.detach()[..., : view.irs.aperture.step_dims]
     # The search for new paths approximates the columns' energies from the other link's paths.
-    other_paths = (steps, powers) if view.known_station is None else None
+    other_paths = (steps, other_powers) if view.known_station is None else None
     irs = irs.given_other_link(other_link * link_scale, side, other_paths)
     # Under a schedule, `slots` holds each setting's sensing matrices at the two links' ends.
     slots = None if view.schedule is None else Slots.of_link(view.schedule, side)
@@ -354,6 +356,7 @@ def _with_unit_panels(
     gains = new.gains + _TINY_GAIN * (is_on_empty_panel & _has_largest_gamma(view, new))
     panel_norms = safe_sqrt((is_on * kron.abs2(gains).unsqueeze(-1)).sum(-2, keepdim=True))
     station = new._replace(gains=gains / (is_on * panel_norms).sum(-1))
+    # The norm of each panel's gains is moved to the user's paths on that panel.
     factors = (_panel_mask(view, user) * panel_norms).sum(-1) / gain_scale.unsqueeze(-1)
     user = user._replace(gains=user.gains * factors)
     return PathState(link_of(view, USER, user), link_of(view, STATION, station), links.residual_var)
@@ -457,7 +460,7 @@ class _Linear(NamedTuple):
     factors: Tensor  # (..., C): the factor on that column
     hessian: Tensor  # (..., C, C): half the cost's Gauss-Newton Hessian
     slope: Tensor  # (..., C): minus half the cost's gradient
-    prior: Tensor  # (..., C): the precision that limits the step
+    prior: Tensor  # (..., C): a diagonal precision, which is added to `hessian` to limit a step
     cost: Callable[[PathList], Tensor]  # the priors' penalty (...) on the link's paths
 
 
@@ -481,12 +484,11 @@ def linear_model(
     """Linearise the fitted y in both links' parameters, at a residual in the shape of y.
 
     Return each link's `_Linear`, half the joint Hessian, and minus half the joint gradient. The
-    user's parameters come first, and then the station's. `beams` holds each side's `known_beams`.
+    user's parameters come first, and then the station's. For each side, `beams` holds the `basis`
+    of an earlier `Conditional` to reuse, or None.
     """
     conditionals = [conditioned(view, links, side, _JOINT_RANK, beams[side]) for side in BOTH]
-    linearisations = [
-        _linearised(view, links, conditional, residual_y) for conditional in conditionals
-    ]
+    linearisations = [_linearised(view, links, conditionals[side], residual_y) for side in BOTH]
     user, station = linearisations
 
     # The Hessian's cross block holds the inner products of the two links' columns. With the setting
@@ -595,9 +597,9 @@ def _linearised(
     hessian = (factors.conj().unsqueeze(-1) * gram * factors.unsqueeze(-2)).real
     # These indices pair the two factors' values and derivatives, in the order of [A, A′].
     of_first, of_later = product_rule(first, later)
-    # Under a schedule `first` is the whole column, so it is not split by setting.
+    # Each of the other link's outputs has K_I rows. Under a schedule, `first` is the whole column
+    # and counts as one output.
     rows_per_output = y.shape[-2] if view.schedule else residual_y.shape[-3]
-    # The tiny term in `prior` keeps the Hessian invertible in the parameters of empty entries.
     return _Linear(
         first=first[..., of_first, :, :].flatten(-3, -2).unflatten(-1, (-1, rows_per_output)),
         later=later[..., of_later, :, :].flatten(-3, -2),
@@ -605,6 +607,7 @@ def _linearised(
         factors=factors,
         hessian=hessian + torch.diag_embed(diagonal),
         slope=(factors.conj() * matches[..., columns]).real - prior_gradient,
+        # The tiny term keeps the Hessian invertible in the parameters of empty entries.
         prior=prior.flatten(-2) + torch.finfo(prior.dtype).tiny ** 0.5,
         cost=cost,
     )

@@ -196,7 +196,7 @@ def _lobes(problem: PathProblem, signatures: Tensor, energies: Tensor, variance:
     fine = _with_fine_grid(end.aperture)
     ridge = (variance / _MAX_GAIN_VARIANCE).unsqueeze(-1)  # 1/γ, for the widest prior on a gain
     by_subcarrier = torch.Size((*lists[:3], 0))  # This pools the users, but not the subcarriers.
-    signatures, energies = (stacks.pool(each, by_subcarrier) for each in (signatures, energies))
+    signatures, energies = (stacks.pool(part, by_subcarrier) for part in (signatures, energies))
 
     # The grid ignores beam squint, but the Gauss-Newton steps below include it.
     beams = fine.spectrum(end.sensing.conj())  # the conjugate b(u): (..., E, grid points)
@@ -267,17 +267,18 @@ class LobeAverage(NamedTuple):
 def lobe_average(problem: PathProblem, posterior: PathPosterior, weights: Tensor) -> LobeAverage:
     """Replace each of the strongest paths by its posterior mean over its lobes.
 
-    `weights` (..., L) is the other link's energy at each of the surface's elements. It converts an
-    error in this link to an error in the cascaded channel.
+    `weights` (..., L) converts a squared error at each of the surface's elements from this problem
+    to the cascaded channel. It is proportional to the other link's energy at that element.
     """
     magnitudes = posterior.paths.gains.abs()
     strongest = magnitudes.topk(min(_AVERAGED_PATHS, magnitudes.shape[-1])).indices
-    coordinates, *gains_and_gamma = posterior.paths
-    coordinates = coordinates.take_along_dim(strongest.unsqueeze(-1), -2)
-    paths = PathList(coordinates, *(each.gather(-1, strongest) for each in gains_and_gamma))
+    all_coordinates, all_gains, all_gamma = posterior.paths
+    coordinates = all_coordinates.take_along_dim(strongest.unsqueeze(-1), -2)
+    paths = PathList(coordinates, all_gains.gather(-1, strongest), all_gamma.gather(-1, strongest))
     steps, gains, probabilities, sum_probability = _posterior_of_lobes(problem, posterior, paths)
 
     on_surface, _, *delays = problem.split(coordinates)
+    # These are each lobe's channel (..., P, C, Q) at the end, and its mean and variance over lobes.
     at_antennas = gains.unsqueeze(-1) * _responses(problem, steps)
     mean = (probabilities.unsqueeze(-1) * at_antennas).sum(-2, keepdim=True)
     variances = (probabilities * kron.energy(at_antennas - mean, 1)).sum(-1)
@@ -289,9 +290,10 @@ def lobe_average(problem: PathProblem, posterior: PathPosterior, weights: Tensor
     true_energy = at_antennas.shape[-1] * kron.energy(end.sense(mean.squeeze(-2)), 1)
     both_energies = kron.energy(mean, 2) + true_energy
     variances = variances + sum_probability * unobserved_fraction * both_energies
+    # `to_cascaded` (..., P) converts a path's squared error at the end to the cascaded channel's.
     by_element = kron.abs2(problem.apertures[0].response(on_surface)) * weights.unsqueeze(-2)
-    link_energy = by_element.sum(-1)
-    error = (variances * link_energy * paths.present).sum(-1).mean(BAND, keepdim=True)
+    to_cascaded = by_element.sum(-1)
+    error = (variances * to_cascaded * paths.present).sum(-1).mean(BAND, keepdim=True)
 
     # Candidate 0 is the current direction. Each likely other lobe becomes a further path.
     other_probabilities = probabilities[..., 1:] * (probabilities[..., 1:] > _MIN_PROBABILITY)
@@ -324,7 +326,7 @@ def _posterior_of_lobes(
     a = surface[..., 0, :, :]
     b = end[..., 0, :, :]
     energies = kron.energy(a, 1)
-    matched = a.conj() @ posterior.residual
+    matched = a.conj() @ posterior.residual  # aᴴ·residual: (..., P, E)
     signatures = matched + (paths.gains * energies).unsqueeze(-1) * b
     lobes = _lobes(problem, signatures, energies, variance)
     steps = torch.cat([at_end.unsqueeze(-2), lobes.steps], -2)
@@ -366,11 +368,10 @@ def _log_odds_of_a_sum(
     on the power is uniform in decibels.
     """
     lists = paths.gamma.shape[:4]
-    noise = stacks.pool(energies, lists) * variance
-    misfit, snr = (
-        kron.divide(kron.energy(stacks.pool(each, lists), 1), noise)
-        for each in (matched, signatures)
-    )
+    # `energies` (..., P) holds ‖a‖², so this is the noise variance in each entry of a signature.
+    noise_var = stacks.pool(energies, lists) * variance
+    misfit = kron.divide(kron.energy(stacks.pool(matched, lists), 1), noise_var)
+    snr = kron.divide(kron.energy(stacks.pool(signatures, lists), 1), noise_var)
     # The penalty is Σ log(1 + snr/k), over k = 1 … E − 1.
     orders = torch.arange(1, matched.shape[-1]).to(snr)
     occam = (snr.unsqueeze(-1) / orders).log1p().sum(-1)
@@ -394,11 +395,11 @@ def _marginal_fits(
 ) -> tuple[Tensor, Tensor]:
     """Return the gain and the explained energy, (..., P, C) each, of each path on each lobe.
 
-    `columns` (..., P, C, E) holds the lobes' outputs b(u).
+    `surface` and `end` are the paths' factors a and b, with derivatives. `columns` (..., P, C, E)
+    holds the lobes' outputs b(u).
 
     The other paths' gains and coordinates are marginalised in a linearised model. Paths with nearly
     the same a can cancel each other's errors, so this makes their directions less certain.
-    `surface` and `end` are the paths' `_factors`, with derivatives.
     """
     lists = paths.gamma.shape[:4]
     count = paths.gamma.shape[-1]
@@ -410,12 +411,12 @@ def _marginal_fits(
     columns = columns.to(torch.complex128)
     residual = posterior.residual.to(torch.complex128)
 
-    # The matrix N holds the other paths' columns and their derivatives, each scaled by the prior
-    # standard deviation of its coefficient. `normal` is Nᴴ·N + variance·I, for each path.
+    # For each path, the matrix N holds the other paths' columns and their derivatives. `scales`
+    # multiplies each by the prior standard deviation of its coefficient, and the path's own by 0.
     overlaps = a.conj() @ a.mT
     gram = stacks.pool(overlaps * (b.conj() @ b.mT), lists)
     on_surface, at_end, *band = (aperture.spreads for aperture in problem.apertures)
-    spreads = torch.cat([on_surface, *band, at_end])
+    spreads = torch.cat([on_surface, *band, at_end])  # in the order of the derivatives of a ⊗ b
     # The prior standard deviation of a coefficient is the path's |gain| times a factor: 1 for the
     # gain itself, and _PRIOR_PHASE_STD/spread for a coordinate.
     coordinate_stds = kron.divide(torch.full_like(spreads, _PRIOR_PHASE_STD), spreads)
@@ -424,10 +425,11 @@ def _marginal_fits(
     is_other = ~torch.eye(count, dtype=torch.bool, device=a.device).tile(len(relative_stds))
     scales = (deviations.unsqueeze(-2) * is_other).double()  # (..., P, (1 + D)·P)
     normal = scales.unsqueeze(-1) * gram.unsqueeze(-3) * scales.unsqueeze(-2)
-    normal = normal + torch.diag_embed(variance.expand_as(scales))
+    normal = normal + torch.diag_embed(variance.expand_as(scales))  # Nᴴ·N + variance·I
 
     # The target is the residual plus the path's own contribution, and x is a candidate column.
-    # A name such as `n_x` is the inner product of its two parts, here Nᴴ·x.
+    # A name such as `n_x` is the inner product of its two parts, here Nᴴ·x. `n_target` gets its
+    # `scales` only where it is used.
     matches = a.conj() @ residual
     own_gain = paths.gains.to(torch.complex128).unsqueeze(-1)
     n_target = stacks.pool((matches * b.conj()).sum(-1), lists).unsqueeze(-2)
@@ -439,8 +441,8 @@ def _marginal_fits(
     x_target = stacks.pool((columns.conj() * signatures.unsqueeze(-2)).sum(-1), lists)
     x_x = stacks.pool(energies * kron.energy(columns, 1), lists)
 
-    # With Σ = I + N·Nᴴ/variance, these are q = xᴴΣ⁻¹·target and s = xᴴΣ⁻¹x + 1/γ. The candidate's
-    # gain is q/s, and it explains the energy |q|²/s.
+    # With Σ = I + N·Nᴴ/variance, Woodbury's identity gives q = xᴴΣ⁻¹·target and s = xᴴΣ⁻¹x + 1/γ.
+    # The candidate's gain is q/s, and it explains the energy |q|²/s.
     adjustment = torch.linalg.solve_ex(normal, n_x).result.conj()
     q = x_target - (adjustment * (scales * n_target).unsqueeze(-1)).sum(-2)
     s = (x_x - (adjustment * n_x).sum(-2).real).clamp_min(0) + variance / _MAX_GAIN_VARIANCE

@@ -18,7 +18,7 @@ from torch import Tensor, nn
 from krosbl_torch.core import kron, trees
 from krosbl_torch.core.modes import is_differentiated, weights
 from krosbl_torch.models.network import Driver, Network, TwoLinks, Unfolded, flat, seeded_generator
-from krosbl_torch.models.paths import fits, stacks
+from krosbl_torch.models.paths import HYPOTHESES, fits, stacks
 from krosbl_torch.models.paths import links as two_links
 from krosbl_torch.models.paths.band import Band
 from krosbl_torch.models.paths.fits import PathFit
@@ -132,7 +132,9 @@ class PathNetwork(Network[PathView, PathState]):
         """Return the estimate of the last state, with a cross-validated forecast."""
         fit = fits.of_links(view, run.state)
         fit = fit._replace(error=self._cross_validated_error(view, run.state, fit))
-        return replace(estimate_of(measurement, view, fit), _ambiguity=fits.ambiguous_nmse(fit))
+        estimate = estimate_of(measurement, view, fit)
+        # These are the parts (N, 2) of the forecast due to ambiguous directions at the MS and BS.
+        return replace(estimate, _ambiguity=fits.ambiguous_nmse(fit))
 
     def choose_model(
         self, measurement: Measurement, driver: Driver[PathView, PathState]
@@ -140,7 +142,8 @@ class PathNetwork(Network[PathView, PathState]):
         """Choose between plane and curved wavefronts, and between a still and a moving user.
 
         `driver.run` calls `prepare` and all layers, and `driver.finish` calls `finish`.
-        `best_wavefronts` calls both for each model that it tries, on the users concerned.
+        `best_wavefronts` calls both for each model that it tries, on the users concerned. A run's
+        `outputs` are the links after any earlier layers that were asked for, and are passed on.
         """
 
         def begin(subset: Measurement, curved: bool) -> FirstPass:
@@ -246,9 +249,7 @@ def estimate_of(measurement: Measurement, view: PathView, fit: PathFit) -> Chann
         paths=_paths(view, fit, with_dopplers=measurement.times is not None),
         # H_bs (N, F, B, L) and H_ms (N, F, L, M), or None if the fit has no separate links
         links=fit.matrices and measurement.flat_links(*_in_callers_units(view, *fit.matrices)),
-        _parameters_per_sample=(
-            fit.parameters / view.samples
-        ).flatten(),  # per sample, with or without signal
+        _parameters_per_sample=(fit.parameters / view.samples).flatten(),
         _log_evidence=log_evidence.flatten(),
         _band=Band.of(measurement, view.carrier),  # for predicting the channel at other subcarriers
         _motion=None if measurement.times is None else _motion(view, fit),
@@ -256,7 +257,7 @@ def estimate_of(measurement: Measurement, view: PathView, fit: PathFit) -> Chann
 
 
 def _in_callers_units(view: PathView, user: Tensor, station: Tensor) -> TwoLinks:
-    """Return the links H_msᵀ (..., M, L) and H_bs (..., B, L) at the scale of the caller's."""
+    """Return H_bs (..., B, L) and H_msᵀ (..., M, L), in that order, in the caller's units."""
     # The user's link takes the whole scale. `restored` expects three axes after "...".
     return TwoLinks(station, view.restored(user.unsqueeze(4)).squeeze(4))
 
@@ -277,7 +278,7 @@ def _motion(view: PathView, fit: PathFit) -> Motion:
         shifts = torch.zeros_like(fit.error)
     else:
         # Exchanging the axes of hypotheses and paths makes each path a link of its own.
-        paths = trees.each(lambda tensor: tensor.transpose(2, 4), fit.moving_links.user.paths)
+        paths = trees.each(lambda t: t.transpose(HYPOTHESES, 4), fit.moving_links.user.paths)
         user = view.restored(two_links.matrix(view, USER, paths).unsqueeze(4)).squeeze(4)
         station = two_links.matrix(view, STATION, fit.moving_links.station.paths)
         # The Doppler coordinate follows the other coordinates at the surface.

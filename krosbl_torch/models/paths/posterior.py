@@ -192,7 +192,7 @@ def infer(problem: PathProblem, paths: PathList) -> PathPosterior:
 
 def with_mean_gains(problem: PathProblem, coordinates: Tensor, gamma: Tensor) -> PathList:
     """Return the paths with their posterior mean gains, as `infer` does but without derivatives."""
-    *_, gram, matched = _normal_equations(problem, coordinates, gamma, False)
+    *_, gram, matched = _normal_equations(problem, coordinates, gamma, derivatives=False)
     gains = torch.linalg.solve_ex(gram + torch.diag_embed(ridge_of(gamma)), matched).result
     return PathList(coordinates, gains, gamma)
 
@@ -316,13 +316,14 @@ def complexity(problem: PathProblem, posterior: PathPosterior, residual_var: Ten
     return prior_cost + gains_cost + coordinates_cost + PATH_PENALTY * count - log_orderings
 
 
-def log_evidence(energy: Tensor, samples: Tensor, variance: Tensor, cost: Tensor | float) -> Tensor:
-    """Return log p(y) = −samples·log(π·variance) − energy/variance − cost, with the shape (...).
+def log_evidence(
+    energy: Tensor, samples: Tensor, variance: Tensor, penalty: Tensor | float
+) -> Tensor:
+    """Return log p(y) = −samples·log(π·variance) − energy/variance − penalty, with the shape (...).
 
-    `energy` and `variance` are those of the fit's residual. `cost` is here the fit's `complexity`,
-    and not its least-squares cost.
+    `energy` and `variance` are those of the fit's residual, and `penalty` is its `complexity`.
     """
-    return -samples * (math.pi * variance).log() - energy / variance - cost
+    return -samples * (math.pi * variance).log() - energy / variance - penalty
 
 
 def expected_error(problem: PathProblem, posterior: PathPosterior, element_gram: Tensor) -> Tensor:

@@ -43,8 +43,11 @@ _LEAST_DOF = 16
 
 
 def rank_one(view: PathView) -> tuple[list[Tensor], Tensor]:
-    """Return the three vectors (..., Kj) of y's best rank-one fit, and that fit's residual."""
-    # Each vector has the norm of the whole fit, so the noise in it has the same variance as in y.
+    """Return the three vectors (..., Kj) of y's best rank-one fit, and that fit's residual.
+
+    "..." must be (n, 1, 1, 1). Each vector has the norm of the whole fit, so the noise in it has
+    the same variance as in y.
+    """
     vectors_and_residual = kron.split_axes(view.y.flatten(0, 3))  # with one axis in place of "..."
     return trees.each(lambda part: part[:, None, None, None], vectors_and_residual)
 
@@ -78,7 +81,7 @@ def fit_rank_one(view: PathView) -> PathFit:
     Each group must have one user and one subcarrier.
     """
     factors, residual = rank_one(view)
-    # These are the numbers of independent samples in the factors at the surface, MS and BS.
+    # These are the numbers (...) of samples in the factors: K_I, K_P and R.
     counts = [view.samples / view.y.shape[-2:].numel()]
     counts += [torch.full_like(counts[0], size) for size in view.y.shape[-2:]]
     dof = view.samples - sum(counts) + 2  # The three vectors share one scale.
@@ -96,9 +99,8 @@ def fit_rank_one(view: PathView) -> PathFit:
         return kron.outer([part.flatten(0, 3) for part in parts])[:, None, None, None]
 
     # Fit the product's scale to y by least squares.
-    outputs = (
-        axis.sense(v.channel.unsqueeze(-2)) for axis, v in zip(axes, vector_fits, strict=True)
-    )
+    as_rows = (vector.channel.unsqueeze(-2) for vector in vector_fits)
+    outputs = (axis.sense(row) for axis, row in zip(axes, as_rows, strict=True))
     sensed = outer([output[..., 0, :] for output in outputs])
     scale = kron.divide((sensed.conj() * view.y).sum((-1, -2, -3)), kron.energy(sensed, 3))
     ms = ms * scale.unsqueeze(-1)
@@ -189,14 +191,13 @@ def _searched(problem: PathProblem, _: object, width: int) -> tuple[PathProblem,
         if not isinstance(axis, OpenAxis):
             smallest_eigenvalue = torch.linalg.svdvals(axis.sensing)[..., -1] ** 2
         error = error.minimum(kron.divide(output_error, smallest_eigenvalue))
-    cost = complexity(problem, best, best.residual_var)
     fit = PathFit(
         channel=vector,
         coordinates=best.paths.coordinates,
         gains=best.paths.gains,
         residual=best.residual,
         parameters=best.parameters,
-        complexity=cost,
+        complexity=complexity(problem, best, best.residual_var),
         error=error,
     )
     # `incomplete_evidence` is the highest evidence of any list whose residual exceeded the noise.

@@ -1,4 +1,4 @@
-"""Further fits for users whom one pass of the layers does not serve well.
+"""Further fits that may improve on one pass of the layers.
 
 `multi_start` tries other first paths, and `refined` adds more paths. `or_rank_one` and `or_robust`
 try other models. Each result replaces the old fit only if it has more evidence. "..." is the four
@@ -78,14 +78,12 @@ def multi_start(
         return links
 
     # From here on, each user is a group of one.
-    user_view, user_links, evidence = stacks.ungrouped(
-        (view, links, fit.evidence(view)), groups, users
-    )
+    grouped = view, links, fit.evidence(view)
+    user_view, user_links, evidence = stacks.ungrouped(grouped, groups, users)
     # The users are fitted in blocks that fit in the cache.
     for block in poor_users.flatten().split(stacks.USERS_PER_BLOCK):
-        block_view, old, needed_evidence = stacks.take(
-            (user_view, user_links, evidence + MIN_LOG_ODDS), block
-        )
+        of_all_users = user_view, user_links, evidence + MIN_LOG_ODDS
+        block_view, old, needed_evidence = stacks.take(of_all_users, block)
         if STATION in own_sides:
             start = network.start(block_view)
         else:  # Keep the station's link, and start the user's without paths.
@@ -93,7 +91,7 @@ def multi_start(
         new = _best_start(network, block_view, start, own_sides)
         is_better = fits.evidence_of_links(block_view, new, own_sides) > needed_evidence
         best = stacks.choose(is_better, new, old)
-        if users > 1:
+        if users > 1:  # `choose` may copy the fixed station's link, which `put` must keep shared.
             best = best._replace(station=old.station)
         user_links = stacks.put(user_links, block, best)
     if users == 1:
@@ -125,7 +123,7 @@ def refined(
     min_rise = _CONTINUE_LOG_ODDS * subcarriers**0.5 + view.users - 1
 
     def grow(state: Any, old: PathState, _: int) -> tuple[Any, PathState, Tensor]:
-        """Return the next state, the better links, and a mask of the groups that continue."""
+        """Return the next view and evidence, the better links, and a mask of groups that go on."""
         view, old_evidence = state
         new = network.grow(view, old, sides)
         new_evidence = fits.evidence_of_links(view, new, sides)
@@ -150,7 +148,7 @@ def or_rank_one(view: PathView, fit: PathFit, where: Tensor) -> PathFit:
         new = fit_rank_one(tried_view)._replace(ambiguity=old.error.new_zeros(*old.error.shape, 2))
         return new, new.evidence(tried_view) > old.evidence(tried_view) + MIN_LOG_ODDS
 
-    # `lead` is the number of leading axes. Later axes are padded if the two fits differ in size.
+    # The axes after the `lead` leading ones are padded if the two fits differ in size.
     return trees.keep_better(fit, where, attempt, lead=4)
 
 

@@ -97,7 +97,8 @@ def strongest(
     # Stage 2 finds the highest peaks along the first axis, each with its best cell and curvature.
     powers = _periodogram(aperture, at_elements).flatten(-3, -2)  # (..., C·curvatures, N)
     heights = powers.amax(-2)
-    # Divide by the columns' energies, where those can be approximated cheaply.
+    # Divide by the columns' energies, where those can be approximated cheaply: from the sensing
+    # matrix's autocorrelation, or from the other link's strongest eigenbeams.
     has_energies = first_axis.autocorrelation is not None or first_axis.other_link is not None
     if has_energies and not aperture.curved:
         heights = heights / _column_energies(first_axis, lists)
@@ -146,13 +147,11 @@ def _best_additions(
     residual = residual - span @ (span.mH @ residual)
     # Row 0 correlates the grid's columns with the residual, and the other rows with the span.
     powers = _periodogram(aperture, axis.adjoint(torch.cat([residual, span], -1).mT, lists))
-    # This is the energy of each grid point's column.
-    energy = (
-        1 if isinstance(axis, OpenAxis) else _periodogram(aperture, axis.sensing.conj()).sum(-3)
-    )
+    is_open = isinstance(axis, OpenAxis)  # Its columns all have unit energy.
+    column_energy = 1 if is_open else _periodogram(aperture, axis.sensing.conj()).sum(-3)
     in_span = powers[..., 1:, :, :].sum(-3)
     # The two small terms keep the energy outside the span positive.
-    outside_span = (1 + _ENERGY_FLOOR / 10) * energy - in_span + _ENERGY_FLOOR**3
+    outside_span = (1 + _ENERGY_FLOOR / 10) * column_energy - in_span + _ENERGY_FLOOR**3
     explained, wavefronts = (powers[..., 0, :, :] / outside_span).max(-2)
     explained, points = aperture.peaks(explained).topk(min(count, explained.shape[-1]))
     new = torch.cat([aperture.grid[points], aperture.curvatures[wavefronts.gather(-1, points)]], -1)
@@ -240,7 +239,8 @@ def _strongest_cells(
     if band is None:
         signal = (signal @ filters).mT
     else:
-        signal = signal.take_along_dim(points[-1].mT.unsqueeze(-1), BAND)  # each cell's own delay
+        # Select each cell's own delay. The C cells then lie along axis BAND, until the last step.
+        signal = signal.take_along_dim(points[-1].mT.unsqueeze(-1), BAND)
         signal = (signal @ filters.transpose(BAND, -1)).movedim(-1, BAND)
     at_elements = signal if adjoint_first else first.adjoint(signal, lists)
     return at_elements, cell_coordinates
@@ -312,8 +312,8 @@ def _energies_from_sensing(axis: Any, lists: torch.Size) -> Tensor:
     other_link = axis.other_link.narrow(BAND, middle, 1)
     rows = axis.effective_sensing.narrow(BAND, middle, 1).unflatten(-2, (other_link.shape[-2], -1))
     count = min(len(axis.aperture.array.panels), other_link.shape[-2])
-    beams = kron.eigenvectors(other_link @ other_link.mH)[..., -count:].mH
-    rows = (beams @ rows.flatten(-2)).unflatten(-1, rows.shape[-2:]).flatten(-3, -2)
+    eigenbeams = kron.eigenvectors(other_link @ other_link.mH)[..., -count:].mH
+    rows = (eigenbeams @ rows.flatten(-2)).unflatten(-1, rows.shape[-2:]).flatten(-3, -2)
 
     def energies(rows: Tensor) -> Tensor:
         return kron.abs2(axis.aperture.spectrum(rows.conj().to(torch.complex64))).sum(-2)
@@ -399,12 +399,13 @@ def best(problem: PathProblem, beam: BeamState) -> PathPosterior:
         s, power = old.leave_one_out()
         scores = torch.cat([power, kron.divide(s, old.column_energy)], HYPOTHESES)
         dropped = scores.masked_fill(~old.paths.present, math.inf).argmin(-1, keepdim=True)
-        kept = torch.arange(s.shape[-1], device=s.device) != dropped
-        both = stacks.joined([old.paths, old.paths], HYPOTHESES)
-        shorter = refine(problem, both._replace(gamma=both.gamma * kept), rounds=6)
-        evidence, which = scored(problem, shorter).evidence.max(HYPOTHESES, keepdim=True)
-        better = (evidence > scored(problem, old).evidence) & old.paths.present.any(-1)
-        return problem, stacks.choose(better, stacks.take_hypotheses(shorter, which), old), better
+        is_kept = torch.arange(s.shape[-1], device=s.device) != dropped
+        copies = stacks.joined([old.paths, old.paths], HYPOTHESES)
+        trials = refine(problem, copies._replace(gamma=copies.gamma * is_kept), rounds=6)
+        evidence, best_trial = scored(problem, trials).evidence.max(HYPOTHESES, keepdim=True)
+        is_better = (evidence > scored(problem, old).evidence) & old.paths.present.any(-1)
+        shorter = stacks.take_hypotheses(trials, best_trial)
+        return problem, stacks.choose(is_better, shorter, old), is_better
 
     paths = trees.each(lambda tensor: tensor[:, :, :1], beam.paths)
     refined = refine(problem, paths.only(paths.present), rounds=12)
@@ -431,7 +432,8 @@ def refine(
         # The EM step sets γ to the gain's posterior second moment, in noise variances.
         gamma = kron.abs2(gains) / current.residual_var.unsqueeze(-1) + current.variance
         gamma = gamma * current.paths.present
-        # The gains adapt to the new ridge 1/γ, which lowers the cost too.
+        # Each gain adapts to its new ridge 1/γ. That lowers the cost too, by about
+        # |(change of the ridge)·gain|² times the gain's posterior variance.
         from_gamma = kron.abs2((current.ridge - bayes.ridge_of(gamma)) * gains) * current.variance
         decrease = (move.mT.flatten(-2) * current.slope).sum(-1) + from_gamma.sum(-1)
         is_active = is_active & (decrease > tolerance * current.residual_var)

@@ -73,7 +73,7 @@ class PathStages:
         return replace(estimate, _state=carried_from(view, links))
 
     def refined(self, measurement: Measurement) -> ChannelEstimate:
-        """Improve the first pass that `measurement.options.start` holds, by `_finish`.
+        """Improve the estimate of `first_pass`, given as `measurement.options.start`, by `_finish`.
 
         If `options.near_field` is None, `best_wavefronts` also tests for curved wavefronts. If the
         settings have times, it tests whether the user stands still.
@@ -149,6 +149,8 @@ def _features(
     signal_samples = fits.signal_samples(view, fit.residual)
     # These are the residual's variances within the fitted signal's strongest beam, and outside it.
     along_beam, beyond_beam = fits.variances_by_beam(view, fit)
+    both_links = links.user, links.station
+    path_counts = [link.paths.present.sum(-1).to(residual_var) for link in both_links]
     ratios: list[Tensor | float] = [
         (100 * posterior_forecast).sqrt(),
         (100 * forecast).sqrt(),
@@ -161,11 +163,7 @@ def _features(
         kron.divide(along_beam, residual_var),
         signal_samples / K_I,
         signal_samples / view.coordinates.noise_peak / 4,
-        # the numbers of paths in the two links
-        *(
-            link.paths.present.sum(-1).to(residual_var).square() / 16
-            for link in (links.user, links.station)
-        ),
+        *(count.square() / 16 for count in path_counts),
         math.exp(2 * is_refined),  # This feature becomes 0 or 1.
         *(K_I / 16, 4 * K_I / L, K_P / 2, R / 4, users, subcarriers),
     ]

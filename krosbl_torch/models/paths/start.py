@@ -14,6 +14,9 @@ Both the path network and the network of `models/spectra` use this start.
 "..." is the four leading axes of this package. The surface has L elements and K settings, the user
 M antennas, and the station B antennas and R outputs. P counts paths, D their coordinates, and H
 candidate directions.
+
+A classical `PathLayer` is one iteration of the fit. It `adds` paths to the user's link and to the
+station's, projects y on `rank` eigenbeams of the other link, and ignores its argument `remaining`.
 """
 
 from dataclasses import replace
@@ -66,7 +69,7 @@ class StationStart(NamedTuple):
 
     # (n·U, P, D): its main path on each of P panels, as coordinates at the surface and at the BS
     coordinates: Tensor
-    wave: Tensor  # (n·U, L): those paths' response at the surface
+    wave: Tensor  # (n·U, L): the sum of those paths' responses at the surface, each on its panel
     outputs: Tensor  # (n·U, R, L): the whole link at the station's outputs, at any scale
     likely_waves: Tensor  # (n·U, H, L): the candidates' responses, or H = 0 for diagonal settings
 
@@ -74,27 +77,22 @@ class StationStart(NamedTuple):
 @torch.no_grad()
 def with_station_start(measurement: Measurement) -> Measurement:
     """Return the measurement with `options.station_start`, if it needs one and has none yet."""
-    is_needed = (
-        measurement.group_size > 1 or len(measurement.arrays.irs.panels) > 1 or measurement.schedule
-    )
-    # `measurement.station` is H_bs, if the caller has given it.
-    if (
-        not is_needed
-        or measurement.station is not None
-        or measurement.options.station_start is not None
-    ):
+    has_blocks = measurement.group_size > 1
+    is_needed = has_blocks or len(measurement.arrays.irs.panels) > 1 or measurement.schedule
+    is_link_given = measurement.station is not None  # The caller has given H_bs.
+    if not is_needed or is_link_given or measurement.options.station_start is not None:
         return measurement
     reflected = measurement
     # A direct path is projected out, unless the caller has said that there is none.
     if measurement.options.direct is not False and measurement.can_remove_direct:
         reflected = measurement.without_direct()
-    if measurement.group_size > 1:  # The search is expensive, so it uses one subcarrier.
+    if has_blocks:  # The search is expensive, so it uses one subcarrier.
         middle = reflected.Y.shape[1] // 2
         reflected = replace(reflected, Y=reflected.Y[:, [middle]], frequencies=None)
     view = PathView.of(reflected, curved=False, dtype=torch.complex64)
     surface = view.irs.aperture
     bs = view.ends[STATION]
-    if measurement.group_size > 1:
+    if has_blocks:
         directions = _likeliest_directions(view)
         paths = _paths_under_blocks(view, directions)
         coordinates, gains, _ = paths
@@ -110,9 +108,8 @@ def with_station_start(measurement: Measurement) -> Measurement:
     # `_ROUNDING`, since their scale does not matter.
     spreads = torch.cat([surface.spreads, bs.aperture.spreads])
     steps_per_unit = (_ROUNDING * spreads).round().clamp_min(1)
-    main_paths, coordinates = (
-        (each * steps_per_unit).round() / steps_per_unit for each in (main_paths, coordinates)
-    )
+    main_paths = (main_paths * steps_per_unit).round() / steps_per_unit
+    coordinates = (coordinates * steps_per_unit).round() / steps_per_unit
     gains = torch.view_as_complex((_ROUNDING * torch.view_as_real(gains)).round())
     apertures = surface, bs.aperture
     outputs = superposed(apertures, coordinates, gains, bs.sense)  # the paths' sum, (..., R, L)
@@ -137,8 +134,7 @@ def rough_links(measurement: Measurement) -> tuple[Tensor, Tensor]:
     view = PathView.of(with_station_start(measurement), curved=False, dtype=torch.complex64)
     links = two_links.start(view)
     for depth, count in enumerate(_ROUGH_PATHS):
-        # The station starts with a path, so the first layer adds none to it. The layer works in
-        # `rank` eigenbeams. Only a learned layer uses `remaining`.
+        # The station starts with a path, so the first layer adds none to it.
         layer = PathLayer(adds=(count, count * (depth > 0)), rank=4, remaining=0.5)
         links = layer(view, links)
     user, station = two_links.matrices(view, links)
@@ -160,15 +156,14 @@ def _path_per_panel(view: PathView) -> Tensor:
     # This is the problem for each user's cascaded paths, with each user as a group of one.
     problem = stacks.ungrouped(first_users, groups, users).cascaded_problem()
     max_paths = _PATHS_PER_PANEL * len(panels) if surface.panel_dims else 1
-    cascaded = search.pursue(problem, most=max_paths).paths  # by matching pursuit
+    cascaded = search.pursue(problem, most=max_paths).paths
     # The paths of a group's users make one list: the tensors become (groups, paths, …).
-    cascaded = trees.each(
-        lambda tensor: tensor.unflatten(0, (groups, users)).flatten(1, 5), cascaded
-    )
+    cascaded = trees.each(lambda t: t.unflatten(0, (groups, users)).flatten(1, 5), cascaded)
     at_surface, _, at_bs, *_ = problem.split(cascaded.coordinates)
     is_on_panel = surface.panel_of(at_surface).unsqueeze(1) == panels
-    powers = kron.abs2(cascaded.gains).unsqueeze(1) * is_on_panel
-    # A panel on which no path was found starts at the BS's grid point with the most power.
+    powers = kron.abs2(cascaded.gains).unsqueeze(1) * is_on_panel  # (groups, panels, paths)
+    # The BS's grid point with the most power is put first, with a power of zero. So `argmax`
+    # chooses it only for a panel on which no path was found.
     at_bs = torch.cat([two_links.strongest_beam(view).flatten(1, 4), at_bs], 1)
     at_bs = at_bs.take_along_dim(pad(powers, (1, 0)).argmax(2, keepdim=True), 1)
     # At the surface, the phase steps are zero, and the panel's index follows if there are several.

@@ -98,8 +98,9 @@ def best_wavefronts(
 @torch.no_grad()
 def _log_bayes_factor(sides: Sequence[int], richer: FirstPass, plainer: FirstPass) -> Tensor:
     """Return each group's log evidence (n,) under the `richer` model minus the `plainer` one's."""
-    first, second = (fits.evidence_of_links(f.view, f.links, sides) for f in (richer, plainer))
-    return (first - second).flatten(1).sum(1)
+    of_richer = fits.evidence_of_links(richer.view, richer.links, sides)
+    of_plainer = fits.evidence_of_links(plainer.view, plainer.links, sides)
+    return (of_richer - of_plainer).flatten(1).sum(1)
 
 
 def _completed(
@@ -107,8 +108,8 @@ def _completed(
 ) -> ChannelEstimate:
     """Finish a first pass, and replace it by a fit of curved wavefronts where that is better.
 
-    `tried` holds the indices of the groups that may be curved. Cheap tests shorten it before the
-    full fit is made.
+    The arguments are those of `best_wavefronts`. Cheap tests first narrow down the groups that are
+    `tried` with curved wavefronts.
     """
     estimate = finish(measurement, first)
     if measurement.options.near_field is not None:
@@ -126,11 +127,8 @@ def _completed(
         users = groups[tried, :: measurement.users // _SAMPLE][:, :_SAMPLE].flatten()
         sample = replace(measurement[users], users=_SAMPLE)
         tried = tried[log_odds_of_curvature(sample) > _MIN_LOG_ODDS]
-    if (
-        len(tried)
-        and measurement.frequencies is not None
-        and STATION in first.view.unknown_sides(sides)
-    ):
+    is_station_fitted = STATION in first.view.unknown_sides(sides)
+    if len(tried) and measurement.frequencies is not None and is_station_fitted:
         # An error of the model that all subcarriers share adds up over the band, and can look like
         # strong evidence of curvature. So a group with a large residual must show curvature on the
         # middle subcarrier alone, with a log Bayes factor above twice the score's threshold.
@@ -151,7 +149,6 @@ def _completed(
         rise = rise_by_user.view(-1, measurement.users).sum(1)
         return curved_estimate, (rise > _MIN_LOG_ODDS).repeat_interleave(measurement.users)
 
-    # `keep_better` calls `with_curvature` on the marked users, and replaces those that improve.
     is_in_winning_group = torch.isin(groups, groups[tried[winners]])
     return trees.keep_better(estimate, is_in_winning_group, with_curvature)
 
