@@ -8,6 +8,7 @@ says otherwise, the method is `auto`, the SNR is 20 dB, and the noise variance i
 import argparse
 import math
 import warnings
+from collections.abc import Mapping
 from typing import Any
 
 import torch
@@ -45,7 +46,7 @@ def forecast() -> None:
     }
     # `ANALOG` has a *schedule*: the user's pilot beam and the station's combiner change with every
     # setting. "rich" channels have up to hundreds of rays.
-    scheduled = simulate(16, _SNR_DB, seed=_SEED, **ANALOG | {"angles": "rich"})
+    scheduled = _simulate(16, ANALOG | {"angles": "rich"})
     for method in ("auto", "unfolded-paths"):
         cases[f"rich channels under a schedule, `{method}`"] = (scheduled, method)
 
@@ -65,8 +66,8 @@ def squint() -> None:
     _print_heading("bandwidth at 28 GHz", "with squint", "without", "without, `frequencies` + 1e13")
     for gigahertz in (2, 4, 8):
         band = CLUSTERED | {"subcarriers": 8, "bandwidth": gigahertz * 1e9, "delay_spread": 1e-10}
-        squinted = simulate(16, _SNR_DB, seed=_SEED, **band)
-        plain = simulate(16, _SNR_DB, seed=_SEED, **band, squint=False)
+        squinted = _simulate(16, band)
+        plain = _simulate(16, band | {"squint": False})
         assert plain.frequencies is not None
         # Squint is proportional to bandwidth / carrier. Giving the estimator a far higher carrier
         # for the same Y therefore makes it assume almost none.
@@ -82,7 +83,7 @@ def chains() -> None:
     """Count bad estimates and needless warnings, behind one combiner with few receive chains."""
     _print_heading("chains", "bad", "bad, with no warning", "good, with a warning")
     for chain_count in (2, 3, 4, 8):
-        simulation = simulate(200, _SNR_DB, seed=_SEED, rf_chains=chain_count, **_FEW_PATHS)
+        simulation = _simulate(200, _FEW_PATHS | {"rf_chains": chain_count})
         estimate = _estimate(simulation)
         errors = _errors(estimate, simulation)
         is_warned = _forecasts(estimate) > _WARNED_FORECAST
@@ -96,7 +97,7 @@ def interferer() -> None:
     # `sector` is the range of the paths' direction cosines. They are all nearly 0 here, so the
     # interferer's cosine is its distance from the path's.
     keys = _FEW_PATHS | {"P_ms": 1, "P_bs": 1, "sector": (-1e-6, 1e-6)}
-    simulation = simulate(32, _SNR_DB, seed=_SEED, **keys)
+    simulation = _simulate(32, keys)
     Y = simulation.Y  # (n, K_I, B, K_P)
     antennas = torch.arange(Y.shape[-2], dtype=torch.float64)
     power_over_noise = 1000
@@ -118,12 +119,17 @@ def readings() -> None:
     keys = CLUSTERED | SCALAR | {"angles": "continuous", "P_ms": 2, "P_bs": 1, "y_as": "power"}
     _print_heading("readings, for L = 256", "median loss of power", "largest loss")
     for reading_count in (32, 64, 128):
-        simulation = simulate(16, _SNR_DB, seed=_SEED, **keys | {"K_I": reading_count})
+        simulation = _simulate(16, keys | {"K_I": reading_count})
         setting = _estimate(simulation, y_as="power").best_setting()  # (n, L)
         channel = simulation.cascaded[:, 0]  # (n, L)
         # The best setting cancels every element's phase, so that the moduli add up.
         losses = (channel.abs().sum(1) / (channel * setting).sum(1).abs()).square()
         _print_row(reading_count, _in_db(losses.quantile(0.5)), _in_db(losses.max()))
+
+
+def _simulate(count: int, keys: Mapping[str, Any]) -> Simulation:
+    """Draw `count` channels with these keys of `simulate`, at the SNR of 20 dB."""
+    return simulate(count, _SNR_DB, seed=_SEED, **keys)
 
 
 def _estimate(simulation: Simulation, **options: Any) -> ChannelEstimate:
