@@ -17,7 +17,7 @@ from torch import Tensor
 
 from benchmarks.timing import threads
 from krosbl_torch import KroSBLWarning, estimate_channel, simulate
-from krosbl_torch.estimation.diagnosis import causes
+from krosbl_torch.estimation.diagnosis import causes, notes
 from krosbl_torch.result import DOUBTFUL
 from krosbl_torch.simulation.survey import random_keys
 
@@ -86,8 +86,8 @@ def outcomes(count: int, seed: int) -> Iterator[Outcome]:
         # With several users, a warning may be about another user. It counts only if the first
         # user's forecast is doubtful, or if it is `NO_NOISE`, the advice to pass `noise_var`.
         is_doubtful = bool(estimate.predicted_nmse[0] > DOUBTFUL)
-        warned = bool(messages) and (users == 1 or is_doubtful or causes.NO_NOISE in messages[0])
-        yield Outcome(keys, error, warned, only_asked=messages == [causes.NO_NOISE])
+        warned = bool(messages) and (users == 1 or is_doubtful or notes.NO_NOISE in messages[0])
+        yield Outcome(keys, error, warned, only_asked=messages == [notes.NO_NOISE])
 
 
 def survey(count: int, seed: int, report: bool = False) -> tuple[np.ndarray, ...]:

@@ -57,7 +57,7 @@ class Doubt(IntEnum):
 class Case:
     """The observations of a batch that are examined together, and what is known about them.
 
-    The tests in `causes.py` read two subsets of the observations `rows`. `sample` has up to
+    The tests in `faults.py` read two subsets of the observations `rows`. `sample` has up to
     `SAMPLE_SIZE` of them, for cheap statistics. `refit_sample` has the first `REFITS` of those, for
     refits. Each cached property is computed when a test first reads it.
     """

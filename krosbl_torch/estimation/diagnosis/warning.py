@@ -1,12 +1,11 @@
 """The single warning for a batch whose estimate is probably wrong, with its cause and remedy.
 
 A warning has the form "heading: cause: remedy. Also, note". `_cases` chooses the observations to
-examine and the heading. `_cause` tries the rows of `causes.CAUSES` on those observations. `_notes`
-adds remarks on the input that hold however good the estimate is.
+examine and the heading. `_cause` tries the rows of `causes.CAUSES` on those observations.
+`notes.py` adds remarks on the input that hold however good the estimate is.
 
 A `Case` holds the observations to examine and a level of `Doubt`, which rises from NONE through
-MEDIOCRE and SUSPECT to WRONG. Each row of `CAUSES` is tried only from some level on. `despread`
-projects Y on the row space of X, which drops the pilot symbols that hold only noise.
+MEDIOCRE and SUSPECT to WRONG. Each row of `CAUSES` is tried only from some level on.
 """
 
 import warnings
@@ -17,12 +16,10 @@ import torch
 from krosbl_torch.core.errors import KroSBLWarning, warn
 from krosbl_torch.estimation.diagnosis import causes, symptoms
 from krosbl_torch.estimation.diagnosis.case import CLEARLY, SAMPLE_SIZE, Case, Doubt, mean_forecast
+from krosbl_torch.estimation.diagnosis.notes import notes_on_input
 from krosbl_torch.estimation.methods import Method
-from krosbl_torch.physics.aliasing import HIDDEN, change_under_symmetry
-from krosbl_torch.physics.arguments import PHASELESS
 from krosbl_torch.physics.despreading import despread
 from krosbl_torch.physics.measurement import Measurement
-from krosbl_torch.physics.noise import is_ambiguous, pooled_snr
 from krosbl_torch.result import DOUBTFUL, POOR, ChannelEstimate
 
 # A fault of the input or of the radio is considered only if at least this fraction of the batch is
@@ -57,7 +54,9 @@ def warn_if_doubtful(
             # A warning that Theta looks like a code has no heading.
             complaint = cause if measurement.options.looks_coded else f"{heading}: {cause}"
             break
-    if message := ". Also, ".join(filter(None, [complaint, *_notes(measurement, estimate)])):
+    if message := ". Also, ".join(
+        filter(None, [complaint, *notes_on_input(measurement, estimate)])
+    ):
         warn(message)
 
 
@@ -142,61 +141,6 @@ def _cases(
             suspects = case(flagged, doubt)
             # The doubt is dropped if the estimates agree with reference estimates by `auto`.
             yield _SAMPLED, whole_sample if suspects.is_confirmed else suspects
-
-
-def _notes(measurement: Measurement, estimate: ChannelEstimate) -> Iterator[str]:
-    """Yield what the caller should know of the input, however good the estimate is."""
-    if (lost := measurement.lost_settings()).any():  # These settings have a Y of exact zeros.
-        yield causes.LOST.format(causes.listed(lost))
-    if _ends_on_a_lone_time(measurement):
-        yield causes.LONE_TIME
-    # If Y has no phase, and each setting is real up to a common phase, then the conjugate channel
-    # gives the same Y. `change_under_symmetry` measures how far conjugation alters each setting,
-    # from 0 to 1. Below `HIDDEN` (0.01), Y is taken not to reveal the change.
-    if (
-        measurement.options.drift == PHASELESS
-        and change_under_symmetry(torch.conj, measurement.Theta.mT).mean() < HIDDEN
-    ):
-        yield causes.CONJUGATE
-    is_from_auto = estimate.candidates is not None
-    if is_from_auto and measurement.noise_var is None:
-        # `estimate.direct` is zero where no direct path was found. If some observations have one,
-        # others may have none, so the input is tested both with and without a direct path.
-        direct_hypotheses = (False, True) if estimate.direct.any() else (False,)
-        if any(_may_hide_noise(measurement, direct) for direct in direct_hypotheses):
-            yield causes.NO_NOISE
-
-
-def _ends_on_a_lone_time(measurement: Measurement) -> bool:
-    """Whether, for some observation, a pause separates the latest time from all others.
-
-    A pause is a gap in `times` of over 8 median gaps, and longer than all shorter gaps together.
-    """
-    if measurement.times is None:
-        return False
-    is_before_pause = measurement.settings_before_pause()
-    # Both masks are (n, K_I), and omit settings of weight zero. A lag is a time minus the latest.
-    is_before_latest = measurement.is_used() & (measurement.lags < 0)
-    return bool((is_before_pause.any(1) & (is_before_pause == is_before_latest).all(1)).any())
-
-
-def _may_hide_noise(measurement: Measurement, direct: bool) -> bool:
-    """Whether noise may be mistaken for diffuse scattering, and is not known to be negligible.
-
-    `direct` says whether one setting is used up by a direct path. Pilot symbols beyond the rank of
-    X give an upper bound on the noise variance. The noise is negligible if the SNR of one entry of
-    Y is then at least 1 / `DOUBTFUL`.
-    """
-    measurement = despread(measurement)
-    # Noise and scattering can be confused only if some channel fits any Y exactly.
-    if not is_ambiguous(measurement, direct):
-        return False
-    noise_bound = measurement.options.noise_upper_bound
-    if noise_bound is None:
-        return True
-    entries = measurement.Y[0].numel()
-    snr_summed_over_entries = pooled_snr(measurement, noise_bound)
-    return bool((snr_summed_over_entries * DOUBTFUL < entries).any())
 
 
 def _may_warn() -> bool:

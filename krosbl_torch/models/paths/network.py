@@ -22,8 +22,9 @@ from krosbl_torch.models.paths import HYPOTHESES, fits, stacks
 from krosbl_torch.models.paths import links as two_links
 from krosbl_torch.models.paths.band import Band
 from krosbl_torch.models.paths.fits import PathFit
+from krosbl_torch.models.paths.joint import refined_jointly
 from krosbl_torch.models.paths.layer import PathController, PathLayer
-from krosbl_torch.models.paths.links import BOTH, STATION, USER, PathState, refined_jointly
+from krosbl_torch.models.paths.links import BOTH, STATION, USER, PathState
 from krosbl_torch.models.paths.start import with_station_start
 from krosbl_torch.models.paths.view import PathView
 from krosbl_torch.models.paths.wavefronts import FirstPass, best_wavefronts

@@ -7,7 +7,7 @@ import torch
 
 from krosbl_torch import simulate
 from krosbl_torch.core import trees
-from krosbl_torch.models.paths import fits, posterior, stacks
+from krosbl_torch.models.paths import fits, joint, posterior, stacks
 from krosbl_torch.models.paths import links as two_links
 from krosbl_torch.models.paths.apertures import ArrayAperture, BandAperture
 from krosbl_torch.models.paths.network import PathNetwork
@@ -136,7 +136,7 @@ def joint_model():
 
     def left(move):
         parts = enumerate(move.view(1, 1, 1, 1, -1).split(sizes, -1))
-        moved = [two_links.link_of(view, s, two_links.moved(paths[s], m)) for s, m in parts]
+        moved = [two_links.link_of(view, s, joint.moved(paths[s], m)) for s, m in parts]
         return two_links.residual(view, two_links.PathState(*moved, links.residual_var)).flatten()
 
     flat = [
@@ -144,7 +144,7 @@ def joint_model():
         for link in links[:2]
     ]
     wide = two_links.PathState(*flat, links.residual_var)
-    _, hessian, slope = two_links.linear_model(view, wide, two_links.residual(view, links))
+    _, hessian, slope = joint.linear_model(view, wide, two_links.residual(view, links))
     zero = torch.zeros(sum(sizes)).double()
     return (
         view,
@@ -158,14 +158,14 @@ def joint_model():
 
 
 def test_a_joint_step_at_full_rank_is_the_dense_gauss_newton_step(monkeypatch):
-    monkeypatch.setattr(two_links, "_JOINT_RANK", 12)
+    monkeypatch.setattr(joint, "_JOINT_RANK", 12)
     *_, hessian, slope, J, residual = joint_model()
     assert distance(hessian, (J.mH @ J).real) < 1e-12
     assert distance(slope, (J.mH @ residual).real) < 1e-12
 
 
 def test_a_truncated_joint_step_sees_the_user_only_in_the_strongest_eigenbeams(monkeypatch):
-    monkeypatch.setattr(two_links, "_JOINT_RANK", 2)
+    monkeypatch.setattr(joint, "_JOINT_RANK", 2)
     view, links, users_own, hessian, slope, J, residual = joint_model()
     beams = two_links.conditioned(view, links, two_links.USER, 2).basis[0, 0, 0, 0].mH
     strongest = torch.linalg.svd(links.station.sensed[0, 0, 0, 0]).U[:, :2]
