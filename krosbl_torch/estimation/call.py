@@ -2,7 +2,8 @@
 
 It checks the arguments, flattens the batch axes, runs the method, warns if the estimate is
 doubtful, and restores the caller's batch axes and type of array. The method runs through
-`pipeline.py`, by way of `pauses.py`, which tries further fits if `times` has a long gap.
+`pipeline.py`, by way of `pauses.py`, which also tries fits of only the settings after the last
+long gap in `times`.
 """
 
 from dataclasses import replace
@@ -77,7 +78,8 @@ def estimate_channel(
 
     The user (MS) has M antennas and sends K_P pilot symbols under each of the K_I settings of a
     surface (IRS) with L elements. The base station (BS) has B antennas. The batch axes "..."
-    broadcast. The result has the precision and the device of Y, and holds NumPy arrays if Y is one.
+    broadcast. The result is on the device of Y, and holds NumPy arrays if Y is not a tensor. It has
+    single precision if Y has single or half precision, and otherwise double.
 
     Args:
         Y: (..., K_I, B, K_P), the signal received under each surface setting.
@@ -87,7 +89,8 @@ def estimate_channel(
         method: a name, a checkpoint's path, a network, a site that `fit_site` has learned, or a
             function of your own.
         irs_shape: (rows, columns) of a planar surface whose elements are numbered row after
-            row. `ms_shape` and `bs_shape` do the same for the two antenna arrays.
+            row. With None, the array is linear. `ms_shape` and `bs_shape` do the same for the two
+            antenna arrays.
         spacing: between elements, in wavelengths: one number, or (IRS, MS, BS). A planar
             array's may be a pair: between rows, and between columns.
         direct: whether there is a direct path. With None, `auto` decides from the data, and
@@ -97,8 +100,8 @@ def estimate_channel(
         frequencies: (F,) in Hz, whose mean is the carrier. Y is then (..., F, K_I, B, K_P).
         near_field: whether wavefronts at the surface are curved. With None, `auto` decides.
         shared_link: the last batch axis counts users who share H_bs.
-        theta_as: what Theta holds in place of reflection coefficients: "bits", "states" (the
-            numbers of evenly spaced phases), "degrees" or "radians".
+        theta_as: what Theta holds in place of reflection coefficients: "bits" (0 for +1, and 1 for
+            −1), "states" (indices of evenly spaced phases), "degrees" or "radians".
             "coefficients" confirms that values such as 0 and 1 are reflection coefficients.
             With "matrices", the elements are wired in groups of G, and Theta is (..., L, G, K_I):
             Theta[l, g, k] is Θ_k[l, G·(l // G) + g], so G = L gives full matrices.
@@ -155,7 +158,7 @@ def estimate_channel(
     # `batch` is the shape of the caller's batch axes, and `dtype` the complex type to compute in.
     measurement, batch, dtype = checked_measurement(Y, X, Theta, noise_var, shapes, spacing, **link)
     require(
-        bound.handles_full_model or not shared_link,
+        bound.handles_full_model or not shared_link,  # The full model includes a shared H_bs.
         'this method takes each user alone: shared_link=True needs method="auto", or the path '
         "or spectrum layers",
     )

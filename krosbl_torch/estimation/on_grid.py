@@ -1,6 +1,6 @@
 """The fastest candidate of `auto`: unfolded Kronecker SBL on the paper's angular grid.
 
-It is accurate only if the paths lie on that grid, which has `PAPER_GRID` points on each axis.
+It is accurate only if the paths lie on that grid, which has `PAPER_GRID` (18) points on each axis.
 Axes: n observations, and N1, N2 and N3 grid points at the IRS, the MS and the BS.
 """
 

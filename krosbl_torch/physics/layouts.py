@@ -35,8 +35,9 @@ _MAX_LATTICE_POINTS = 2**20  # A layout is refused if the lattice that spans it 
 class Layout(Array):
     """Elements at any positions, in D = 1, 2 or 3 dimensions.
 
-    `shape` and `spacing` describe a lattice that spans the elements, and so set the size of a grid
-    of directions. The elements' `indices` on that lattice need not be whole numbers.
+    `shape` and `spacing` describe a lattice that spans the elements. They set the size of the grid
+    of directions that an estimator searches. The elements' `indices` on that lattice need not be
+    whole numbers.
     """
 
     # (Q, D) in wavelengths, counted from the first element
@@ -149,7 +150,7 @@ def shapes_or_layouts(
 
     `shapes` and `positions` each have an entry for those three, which is None if it is not given.
     An array that is given by positions or by `irs_panels` is built here. For the others, the entry
-    of `shapes` is returned unchanged. `spacing` is the caller's, for all three arrays.
+    of `shapes` is returned unchanged. `spacing` is one number, or (IRS, MS, BS).
     """
     descriptions = list(shapes)
     pitches = SURFACE_PITCH, END_PITCH, END_PITCH
@@ -240,10 +241,10 @@ def _in_own_dimensions(positions: np.ndarray) -> np.ndarray:
 def _spanning_axis(values: np.ndarray, finest_pitch: float) -> tuple[int, float, bool]:
     """Return the size and the pitch of a lattice that spans the coordinates `values` (Q,).
 
-    The third result is True if they lie on a lattice whose pitch is at least `finest_pitch`, and
-    then that lattice is returned. The array's response is periodic in the direction in this case,
-    so a grid need cover only one period. Otherwise the lattice has `finest_pitch`, so that its grid
-    covers all possible directions.
+    The third result is True if they lie on a lattice whose pitch is their smallest gap, and that
+    gap is at least `finest_pitch`. Then that lattice is returned. The array's response is periodic
+    in the direction in this case, so a grid need cover only one period. Otherwise the lattice has
+    `finest_pitch`, so that its grid covers all possible directions.
     """
     extent = float(np.ptp(values))
     gaps = np.diff(np.sort(values))

@@ -6,11 +6,12 @@ sent over all channels, in place of random ones.
 A `Surface` describes what differs from an ordinary surface. It lists the keys that cause each kind
 of difference: `layout_keys` for positions and panels, `wiring_keys` for groups and mutual coupling,
 `schedule_keys` for pilots or combiners that change with the setting, and `keys` for all of these
-and `known_station`. Each list is empty on an ordinary surface.
+and `known_station`. `keys_against_a_design` are the wiring keys and `x_as`, which rule out a
+design. Each list is empty on an ordinary surface.
 
-A drawn setting has entries of modulus 1/√L. Under mutual coupling, Theta holds the reflection
-coefficients of the loads behind the elements, which must have the modulus 1. `Surface.as_sent`
-therefore multiplies Theta by `load_scale`, which is √L under coupling and otherwise 1.
+A drawn diagonal setting has entries of modulus 1/√L. Under mutual coupling, Theta holds the
+reflection coefficients of the loads behind the elements, which must have the modulus 1.
+`Surface.as_sent` therefore multiplies Theta by `load_scale`: √L under coupling, and otherwise 1.
 """
 
 import math
@@ -202,7 +203,7 @@ class Scenario:
     speed: Any = 0.0  # in wavelengths a frame: one number, or the range of the users' speeds
     faults: Faults = field(default_factory=Faults)
     group_size: int = 1  # the number G of consecutive elements that are connected
-    mutual_coupling: Any = None  # a scattering matrix (L, L), or "isotropic"
+    mutual_coupling: Any = None  # a scattering matrix (L, L), or "isotropic" to compute one
     known_station: bool = False  # whether methods are given the true H_bs
     x_as: str | None = None  # "per_setting" replaces `pilots` by new random phases in each setting
     combiner_as: str | None = None  # "per_setting" draws a new combiner for each setting
@@ -409,8 +410,8 @@ class Scenario:
     def _with_element_gains(self, channels: Channels, generator: Generator) -> Channels:
         """Multiply each column of H_bs by that element's fixed faulty gain, if there are any.
 
-        Each group of users has its own surface. The true angles no longer describe the result, so
-        `rays` and `support` are dropped.
+        Each group of users has its own surface. The true paths (`rays`) and their grid points
+        (`support`) no longer describe the result, so they are dropped.
         """
         H_bs = channels.H_bs
         L = self.arrays.irs.size
@@ -431,7 +432,7 @@ class Scenario:
         H_bs, H_ms, direct = channels.H_bs, channels.H_ms, channels.H_direct
         if direct is None:
             assert isinstance(self.source, SalehValenzuela)
-            arrays = self.arrays.bs, self.arrays.ms  # the receiver's and the sender's
+            arrays = self.arrays.bs, self.arrays.ms  # receiver and sender; neither is the surface
             paths = clustered_paths(arrays, len(H_ms), generator)
             direct = self.source.matrix(paths, arrays, surface_index=None, generator=generator)
         # This is the mean power of the cascaded channel through each element, (n, [F,] L).
@@ -507,7 +508,7 @@ def simulate(
     spacing: Spacing = 0.5,
     **model: Any,
 ) -> Simulation:
-    """Draw Saleh-Valenzuela channels and pilots. The defaults are the paper's parameters.
+    """Simulate measurements of Saleh-Valenzuela channels. The defaults are the paper's parameters.
 
     `model` takes the other keys of conf/data/synthetic.yaml but `design`: `angles` ("grid",
     "adjacent", "continuous", "sparse", "clustered", "rich", "rayleigh" or "rician"), `settings`

@@ -6,9 +6,10 @@ A *hypothesis* is the assumption that there is, or is not, a direct path from th
 station. It is *open* if the caller of `auto` has not said which.
 
 There are n observations with C fits each. `Kind` numbers the fits in the order in which `auto`
-considers them: KroSBL on a grid, the path layers' `FIRST_PASS`, several quick methods, the spectrum
-layers (`SPECTRA`) and the `REFINED` paths. `Kind.OTHER` is a user's own method. `STARTS_FROM` maps
-a kind that continues from another fit to the kind of that fit.
+considers them: KroSBL on a grid, one run of the path layers (`FIRST_PASS`), several quick methods,
+the spectrum layers (`SPECTRA`), and the first pass improved by further searches (`REFINED`).
+`Kind.OTHER` is a user's own method. `STARTS_FROM` maps a kind that continues from another fit to
+the kind of that fit.
 
 `Examples.inputs` holds the referee's inputs. Three of them are (n, C): `kind`, `direct` (the fit's
 hypothesis) and `present` (whether the fit exists). The probabilities here are empirical. They only
@@ -45,7 +46,7 @@ def random_state(examples: Examples, before_any_fit: Verdict, generator: Generat
     """
     inputs = examples.inputs
     n, C = inputs.present.shape
-    # The probability of a direct path is averaged over the members of the referee's ensemble.
+    # In training, `direct` is (members, n), and is averaged over the referee's ensemble members.
     direct_is_likelier = before_any_fit.direct.detach().view(-1, n).mean(0) > 0.5
 
     def rand(columns: int = 1) -> Tensor:
@@ -82,7 +83,7 @@ def random_state(examples: Examples, before_any_fit: Verdict, generator: Generat
     direct = inputs.direct.gather(1, next_column)
     is_next = torch.arange(C) == next_column
 
-    # Step 4: keep the drawn fits that come no later than the next fit in the list.
+    # Step 4: keep the drawn fits that are a user's own, or no later in the list than the next fit.
     same_hypothesis = inputs.direct == direct
     before = drawn & ((inputs.kind <= kind) | is_own_method)
     # Add the fit that the next fit continues from, and the first pass, which begins such chains.
@@ -136,7 +137,8 @@ def only(examples: Examples, made: Tensor) -> Examples:
         for field in (distance, prediction_distance)
     )
     inputs = Inputs(link, surface, *(field[rows, order] for field in of_fits), *of_pairs)
-    # These are the two other fields of `Examples` that have a column for each fit.
+    # Two other fields of `Examples` have a column for each fit: the logarithm of its squared error,
+    # and the dB that its computing time adds to the gain that `auto` demands of it.
     log_errors = examples.log_errors[rows, order]
     surcharges = examples.surcharges[rows, order]
     return examples._replace(inputs=inputs, log_errors=log_errors, surcharges=surcharges)

@@ -91,8 +91,9 @@ def spread(rows: Tensor, most: int) -> Tensor:
 def grade(measurement: Measurement, estimate: ChannelEstimate) -> Tensor:
     """Grade each estimate (n,) of a method whose forecast is missing or omits the off-grid error.
 
-    The grade is 0 if nothing is unusual, 1 if the estimate should be compared with a reference, and
-    2 if it is wrong. It rests on the residual, the forecast, and the number of grid points in use.
+    The grade is 0 if nothing is unusual, 1 if the estimate should be compared with one by `auto`,
+    and 2 if it is wrong. It rests on the residual, the forecast, and the number of grid points in
+    use. An estimate with neither a forecast nor a grid gets at least 1.
     """
     error = unexplained_fraction(measurement, estimate)
     if estimate.predicted_nmse is not None:
@@ -134,8 +135,8 @@ def crowding(gamma: Tensor, K_I: int) -> Tensor:
     """Return the number of grid points in use, divided by K_I: (n,).
 
     `gamma` (n, …, N) is the prior variance on the surface's grid of N points. A point is in use if
-    its γ exceeds `SUPPORT_THRESHOLD` (0.001) times the largest. K_I points can fit any data, so a
-    ratio near 1 suggests that the paths lie off the grid.
+    its γ exceeds `SUPPORT_THRESHOLD` (0.001) times the largest, and the count is averaged over the
+    axes "…". K_I points can fit any data, so a ratio near 1 suggests paths off the grid.
     """
     used = gamma > SUPPORT_THRESHOLD * gamma.amax(-1, keepdim=True)
     return used.sum(-1).view(len(gamma), -1).double().mean(1) / K_I

@@ -1,17 +1,20 @@
 """Fitting one window of settings, starting from the fit of the previous window.
 
 There are two models of the channel: a few paths, or the angular power spectra of the two links.
-Each user "follows" one of them, and most frames update only that model. In a "review", the other
-model is fitted too, and the referee of `auto` chooses the one to follow from then on.
+Each user "follows" one of them, and most frames update only that model. In a "review", the referee
+of `auto` chooses the one to follow from then on. `__init__.py` defines the other terms.
 
 The station's link is H_bs, which is constant. The user's link is H_ms, which changes as the user
 moves. Y is (n, subcarriers, settings, outputs, pilot symbols), for n users.
 
-`Learned` holds both models, as `paths` and `spectra`, and the mask `follows_paths`. Its
+`Learned` holds both models, as `paths` and `spectra`, and the mask `follows_paths`. Each model
+stores its own H_bs, but there is one "record of H_bs", which the followed model updates. In it,
 `station_settings` is the number of settings to which H_bs was last fitted, and `station_nmse` is
-the part of the forecast that is due to H_bs. A fit by either network returns its own model in the
-estimate's `_state`. `trees.by_key(function, keys)` calls function(key, rows) for the users `rows`
-that have each key, and joins the results.
+the part of the forecast that is due to H_bs. A switch to the spectra keeps that record.
+
+A fit by either network returns its own model in the estimate's `_state`. The helper
+`trees.by_key(function, keys)` calls function(key, rows) for the users `rows` that have each key,
+and joins the results.
 """
 
 from dataclasses import replace
@@ -79,8 +82,8 @@ class Follower(ChannelEstimator):
     Without a `Task`, as in the first frame, both models are fitted from scratch.
     """
 
-    # To despread is to project Y on the row space of X. The pipeline must not do so, since
-    # `estimate` does it after the pipeline has decided on a direct path.
+    # To despread is to project Y on the row space of X. `estimation/pipeline.py`, which runs every
+    # method, must not do so: `estimate` does it after the pipeline has decided on a direct path.
     despreads = False
 
     def __init__(self, paths: PathNetwork, spectra: SpectrumNetwork, referee: Referee) -> None:
@@ -136,7 +139,7 @@ class Follower(ChannelEstimator):
             return carry.afresh(self.spectra, measurement)
 
         def with_old_station(subset: Measurement) -> ChannelEstimate:
-            """Run all layers on the user's link, and keep the stored H_bs."""
+            """Run all layers on the user's link, and keep the H_bs of the stored spectra."""
             return carry.new_user(self.spectra, subset, subset.options.carried.learned.spectra)
 
         def fit(step: int, rows: Tensor | slice) -> ChannelEstimate:
@@ -197,7 +200,7 @@ class Follower(ChannelEstimator):
             own_forecast = estimate.predicted_nmse
             is_paths = torch.full_like(own_forecast, fit.kind is not Kind.SPECTRA, dtype=torch.bool)
             # A model's own forecast omits the error from what that model cannot describe. Until
-            # the next review, it is multiplied by the ratio of the referee's forecast to it.
+            # the next review, it is multiplied by max(1, referee_forecast / own_forecast).
             # The sigmoid turns log(NMSE) into NMSE / (1 + NMSE), which stays below 1.
             referee_forecast = verdict.log_nmse[rows, index].sigmoid().to(own_forecast)
             factor = (referee_forecast / own_forecast.clamp_min(1e-12)).clamp_min(1)
@@ -219,7 +222,7 @@ class Follower(ChannelEstimator):
                 follows_paths=is_paths,
                 station_settings=station_settings,
                 station_nmse=station_nmse,
-                reviewed_nmse=factor * own_forecast,
+                reviewed_nmse=factor * own_forecast,  # the forecast at this review
                 forecast_factor=factor,
             )
             return _as_followed(subset, estimate, learned)

@@ -2,7 +2,7 @@
 
 Within a fit, a path's Doppler coordinate is the phase that the path gains from the middle of the
 measurement to its end. `view.moving.rate`, which is 2 over the measurement's duration, converts
-that coordinate to radians per unit of time.
+that coordinate to radians per unit of time. The rate is 0 if all settings have the same time.
 """
 
 from typing import NamedTuple

@@ -49,8 +49,10 @@ class Slots(NamedTuple):
         """Return the columns of P paths and their derivatives, (..., 1 + D1 + D2, P, N).
 
         `first` (..., 1 + D1, P, Q'·K) is the factor at the surface, followed by its derivatives in
-        D1 coordinates. Its last axis is R'·K if `other_end` is None. `later` (..., 1 + D2, P, Q) is
-        the factor at the fitted end's antennas, followed by its derivatives in D2 coordinates.
+        D1 coordinates. It includes the other link, and so has a value for each antenna of the other
+        end in each setting. Its last axis is R'·K if `other_end` is None.
+        `later` (..., 1 + D2, P, Q) is the factor at the fitted end's antennas, followed by its
+        derivatives in D2 coordinates.
         """
         # Bring `first` to (..., 1 + D1, P, K, R'), and `later` to (..., 1 + D2, P, K, R).
         first = first.unflatten(-1, (-1, self.fitted_end.shape[-3])).mT

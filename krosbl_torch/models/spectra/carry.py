@@ -20,6 +20,7 @@ These fields of a `SpectrumLink` are used, besides its `mean` (..., E, L) and it
 - `memory` is the hidden state that a trained layer passes to the next.
 
 A run of the layers is an `Unfolded`, with the last `state` and the state `before` the last layer.
+Its third field, the channels after chosen layers, is not used here.
 """
 
 from dataclasses import replace
@@ -76,7 +77,7 @@ class CarriedSpectra(NamedTuple):
     user: SpectrumLink
     past: Past
     variances: Tensor  # (n, 1, 2): the residual's variance and the noise's, at the view's scale
-    scales: Tensor  # (n, 1, 2): the factors from y's power and the channel's to the caller's units
+    scales: Tensor  # (n, 1, 2): the view's two `_scales`
 
 
 def afresh(network: SpectrumNetwork, measurement: Measurement) -> ChannelEstimate:
@@ -222,19 +223,19 @@ def error_covariance(grid: AnyGrid, carried: CarriedSpectra, lag: Tensor) -> Ten
     """Return the covariance (n, L, L) of the cascaded channel's error over the surface's elements,
     at the time `lag` (n,) after the latest setting. It is summed over antennas and subcarriers.
 
-    Let the user's link have the mean U and the error covariance P, and the station's V and Q. The
-    cascaded channel is their elementwise product ∘, so its error has the covariance
-    P ∘ (Vᵀ·conj(V) + Q) + Q ∘ (Uᵀ·conj(U)). The result is in units of the noise variance, for
-    settings whose entries have unit magnitude.
+    Let the user's link have the mean H_ms (E, L) and the error covariance P, and the station's H_bs
+    (R, L) and Q. The cascaded channel is their elementwise product ∘, so its error has the
+    covariance P ∘ (H_bsᵀ·conj(H_bs) + Q) + Q ∘ (H_msᵀ·conj(H_ms)). The result is in units of the
+    noise variance, for settings whose entries have unit magnitude.
     """
     user, past, variances, _ = trees.each(lambda tensor: tensor.unsqueeze(1), carried)
     # `waves` is exp(j·shift·lag) for each Doppler shift, in the precision of the mean.
     waves = doppler_phasors(lag.view(-1, 1, 1, 1), user.course.shifts, user.mean)
-    U = (waves.unsqueeze(3) @ user.course.parts).squeeze(4)
+    H_ms = (waves.unsqueeze(3) @ user.course.parts).squeeze(4)
     _, group_factors = user.explained
     P = _posterior_covariance(grid, user, [factors.at(waves) for factors in group_factors])
-    V, Q = past.link.mean, past.link.explained
-    error = P * (V.mT @ V.conj() + Q) + Q * (U.mT @ U.conj())
+    H_bs, Q = past.link.mean, past.link.explained
+    error = P * (H_bs.mT @ H_bs.conj() + Q) + Q * (H_ms.mT @ H_ms.conj())
     noise_var = variances[:, 0, :, 1:]  # (n, 1, 1), the second of the two `variances`
     # The view's settings have entries of the power 1/L, so dividing by L converts to unit entries.
     return error.sum((1, 2)) / (noise_var * error.shape[-1])
@@ -266,7 +267,10 @@ def _without_last_m_step(run: Unfolded[SpectrumState]) -> Unfolded[SpectrumState
 
 
 def _scales(view: SpectrumView) -> Tensor:
-    """Return the factors (..., 2) from y's power and the channel's power to the caller's units."""
+    """Return two factors (..., 2) that convert a power from the view's scale to the caller's units.
+
+    The first applies to y, and the second to the cascaded channel.
+    """
     return torch.stack([view.variance_scale, view.channel_scale.square()], -1)
 
 
@@ -290,7 +294,8 @@ def _finished(
         _, group_factors = covariance
         covariance = _posterior_covariance(view.grid, station, [W.mH @ W for W in group_factors])
 
-    # Convert from the station's eigenbeams back to its outputs.
+    # Convert from the station's eigenbeams back to its outputs. The slices drop the beams in which
+    # Y is exactly zero, for which `beams` may have no rows.
     beams = view.ends[STATION].beams
     mean = beams.mH @ station.mean[..., : beams.shape[-2], :]
     matched = beams.mH @ past.matched[..., : beams.shape[-2], :]
