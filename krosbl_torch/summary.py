@@ -41,7 +41,8 @@ class Checks(NamedTuple):
     # or has subtracted from Y its mean over the settings, which removes any direct path.
     direct_was_open: Values
     direct: Values  # the probability of a direct path if `direct_was_open`, and else 0
-    low_snr: Values  # the probability that the SNR through the surface is below 10 dB
+    # The probability that the SNR of one entry of Y, without any direct path, is below 10 dB.
+    low_snr: Values
     # Whether the forecast was raised to a lower bound of `estimation/floors.py`. Those bounds cover
     # errors that no residual shows, such as two directions that the settings cannot distinguish.
     floor_applies: Values

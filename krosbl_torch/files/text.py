@@ -27,8 +27,8 @@ HEX_HINT = "For hexadecimal words with 2 bits an element, say names.Theta=hex2:C
 # This matches one line, which ends at a line break unless that stands in a quoted cell. The three
 # alternatives are a whole quoted cell between separators, plain text, and a stray quote or space.
 _LINE = re.compile(r"""(?:(?<![^,;\t|\n]) *"(?:[^"]|"")*+"(?![^,;\t|\n])|[^\n" ]++|[" ])*+\n""")
-# A comment begins with %, ! or #. Two things are not comments: a hexadecimal word that is written
-# as the command !0x…, and a spreadsheet's cell such as #N/A.
+# A comment begins with %, ! or #. Two things are not comments: a hexadecimal word with the
+# prefix !0x, and a spreadsheet's cell such as #N/A.
 _COMMENT = re.compile(r"\s*(%|!(?!0x)|#(?!N/A|[A-Z/0]+[!?]))+")
 _SPREADSHEET_ERROR = re.compile(r"#[A-Z/0]+[!?]")  # such as #DIV/0!
 # These lines are no rows: an instrument's BEGIN and END, a spreadsheet's sep=, and empty ones.
@@ -49,9 +49,9 @@ _PLAIN_NUMBER = re.compile(r"[-+\d.,]+")
 _HEX = re.compile(r"(?i)(?:!?0x)?([\da-f][\da-f _]*)")  # a hexadecimal word
 # This matches the label of a spreadsheet's summary row.
 _SUMMARY = re.compile(r"(?i)((sub|grand )?totals?|sum|mean|average|avg|median|min|max|std\w*):?")
-# The separator and the number of columns are judged from this many rows at the end of the file,
-# which are the least likely to be part of a header. More rows outvote a few odd lines at the end,
-# but in a short table they reach into the header.
+# The separator, and whether there is only one column, are judged from this many rows at the end of
+# the file, which are the least likely to be part of a header. More rows outvote a few odd lines at
+# the end, but in a short table they reach into the header.
 _LAST_ROWS = 9
 # Instruments write the fillers 9.91E+37 for no reading and ±9.9E+37 for overload. This bound lies
 # just below them.
@@ -79,7 +79,7 @@ class Table(NamedTuple):
 
 
 def read_text(path: Path) -> str:
-    """Decode a file, whether it is UTF-8, UTF-16 or in one of Windows's code pages.
+    """Decode a file as UTF-8 or UTF-16, or as Latin-1 if it is neither.
 
     Line breaks become those of Unix, and typographic digits and minus signs become plain ones.
     """

@@ -140,8 +140,9 @@ class Measurement:
     # Each setting's own pilots and combiner, with the batch axis n'. If there is a schedule, `X` is
     # the identity and `combiner` is None.
     schedule: Schedule | None = None
-    # A scalar that is set if the caller gave `noise_cov`: `noise_var` divided by the caller's noise
-    # variance. The combiners' rows then have unit mean energy. Otherwise they are orthonormal.
+    # If the caller gave `noise_cov`, this scalar is the noise variance in the whitened Y divided by
+    # the caller's `noise_var`, and the rows of the whitening combiners have unit mean energy.
+    # Otherwise it is None, and any combiner has orthonormal rows.
     noise_scale: Tensor | None = None
 
     def __len__(self) -> int:
@@ -435,7 +436,8 @@ class Measurement:
         """Return the paper's bases A1, A2 and A3, and over a band also a basis of delays.
 
         Each stands for a matrix (elements or subcarriers, grid points), and its `size` counts the
-        grid points. `grid` gives those numbers for the IRS, the MS and the BS, or is "fine".
+        grid points. A1, A2 and A3 belong to the IRS, the MS and the BS. `grid` gives their numbers
+        of points, or is "fine" for `OVERSAMPLING` (4) points per element.
         """
         angular = Bases.of(self.arrays, grid)
         return angular if self.frequencies is None else [*angular, DelayBasis.of(self.frequencies)]
@@ -469,7 +471,7 @@ class Measurement:
         return Y, Theta, X, Y_norm, channel_scale
 
     def grouped_schedule(self) -> Schedule | None:
-        """Return the schedule with `grouped` batch axes, and each setting's X at mean energy 1."""
+        """Return the schedule with `grouped` batch axes, and a mean of ‖X_k‖² over k of 1."""
         if self.schedule is None:
             return None
         X = kron.normalised(self.schedule.X, 3, self.Y.shape[2])[0]
@@ -608,7 +610,8 @@ class Measurement:
             return self
         if self.schedule is not None:
             return self._with_weighted_schedule(self.weights, self.schedule)
-        # If there may be a direct path, the projection also keeps it the same in all settings.
+        # Scaling makes a direct path differ between the settings. If there may be one, the
+        # projection also mixes the settings so that the direct path is again the same in all.
         may_have_direct = self.options.direct is not False
         return self.projected(projections.equaliser(self.weights, may_have_direct))
 

@@ -1,13 +1,14 @@
 """Random paths of one link, as clusters of rays, each ray with its own angles at both ends.
 
-Each function draws `count` links between two `arrays`, the receiver's and the sender's. It
-returns `LinkPaths`, which are the gains (n, C, R) and the cosines (n, P, D) of arrival and of
+Each function `…_paths` draws `count` links between two `arrays`, the receiver's and the sender's.
+It returns `LinkPaths`, which are the gains (n, C, R) and the cosines (n, P, D) of arrival and of
 departure. The links differ in their numbers of clusters and rays, so the shorter lists are padded
 with gains of zero.
 
 The axes are n = `count` for the links, C for the clusters, R for the rays of a cluster (and not for
 a combiner's outputs), P = C·R for all paths, and D for the direction cosines at one array. The
-`sector` is the range in which the cosines of a path, or of a cluster's centre, are drawn.
+`sector` is the range in which the cosines of a path or of a cluster's centre are drawn. In
+`rich_paths` it bounds only the link's mean direction.
 """
 
 import math

@@ -263,8 +263,8 @@ def varied(draw: Draw, rng: random.Random, generator: Generator, any_settings: b
     assert direct is not None
     if any_settings:
         Theta = _any_settings(rng, generator, count, L, K_I).to(draw.Theta)
-        # Scale the last 2 axes to the total energy K_I, which random settings have. `chosen` is
-        # sent in place of `draw.Theta`.
+        # Scale the last 2 axes to the total energy K_I. The draw's own settings have that energy,
+        # as their entries have the modulus 1/√L. `chosen` is sent in place of `draw.Theta`.
         Theta, _ = kron.normalised(Theta, 2, K_I)
         draw = draw._replace(chosen=Theta)
     if rng.random() < 0.5:  # Replace the clustered direct path by Rayleigh fading of equal power.
@@ -295,9 +295,9 @@ def _any_settings(rng: random.Random, generator: Generator, count: int, L: int, 
         return phasor(2 * math.pi * values)
     if kind == "random on-off":
         return values < 0.5
-    # The remaining kinds take one row of a fixed matrix for each element. A direct path can be
-    # separated from the elements only if no element gets row 0. That row is skipped half of the
-    # time.
+    # The remaining kinds take one row of a fixed matrix for each element. Row 0 is skipped half of
+    # the time, so that a direct path can be separated from the elements. That row is constant,
+    # except under "on-off", where skipping it gives a setting with all elements off.
     skips_first_row = rng.random() < 0.5
     if kind in TEXTBOOK_SETTINGS:
         return textbook_settings(kind, L, K_I, skips_first_row and K_I > L).repeat(count, 1, 1)

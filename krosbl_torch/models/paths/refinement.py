@@ -2,7 +2,7 @@
 
 `multi_start` tries other first paths, and `refined` adds more paths. `or_rank_one` and `or_robust`
 try other models. Each result replaces the old fit only if it has more evidence. "..." is the four
-leading axes of this package, and K_I is the number of settings.
+leading axes of this package, and K_I is the number of settings. `sides` lists the links to fit.
 
 `fits.signal_samples` counts the samples of y that carry signal: K_I times the effective number of
 beams, which is the effective rank of y as a matrix with a row for each setting. A fit's load is its
@@ -160,7 +160,8 @@ def or_robust(
     Return the fit with more evidence, and a mask (...) of where that is the robust fit. It is tried
     only for still users without a schedule, and only where the load is high and one beam holds the
     signal. That beam is the fitted signal's leading singular vector over all axes but the settings.
-    `alone` must be true too: the station's link is neither shared with other users nor calibrated.
+    `alone` must be true too: the station's link is neither shared with other users nor taken from
+    an earlier calibration.
 
     Mutual coupling and switching faults add an error to each setting, which the layers would
     explain by many false paths. That error is the same at all antennas and subcarriers, so it does
@@ -174,8 +175,9 @@ def or_robust(
     if tried.any():
         # Errors in the settings raise the residual within the beam. Without that sign, the robust
         # fit can at best save the paths' complexity. It is then tried only if that saving exceeds
-        # the signal outside the beam, about (rank − 1)/2, which the robust fit may lose. The saving
-        # is converted to an energy by the residual's variance outside the beam.
+        # the signal outside the beam, which the robust fit may lose. Since y has unit energy, that
+        # signal's energy is about (rank − 1)/2. The saving is converted to an energy by the
+        # residual's variance outside the beam.
         var_in_beam, var_outside = fits.variances_by_beam(view, fit)
         # The residual's energy in the beam must exceed twice that of K_I samples outside it.
         shows_errors = var_in_beam * (K_I - fit.parameters).clamp_min(0.5) > 2 * K_I * var_outside
@@ -216,7 +218,7 @@ def _best_start(
     # Each of the paths that were found becomes a hypothesis with a list of one path.
     paths = start.user.paths.extended(first_paths.movedim(4, HYPOTHESES), NEW_GAMMA)
     start = start._replace(user=start.user._replace(paths=paths))
-    links = first_layer.fit_link(view, start, USER, adds=0)
+    links = first_layer.fit_link(view, start, USER, adds=0)  # with no new paths
     if STATION in sides:
         count = first_paths.shape[4]  # Each hypothesis gets its own copy of the station's link.
         station = trees.each(lambda t: t.repeat_interleave(count, HYPOTHESES), links.station)

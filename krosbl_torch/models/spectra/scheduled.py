@@ -12,9 +12,9 @@ by T_j, the correlation between the measurements' times that the group's Doppler
 `infer_jointly` inverts Σ. `infer_in_turn` fits one group at a time to the residual, at a cost in
 proportion to N.
 
-Under each of K settings the user sends K_P pilots, and the station has R outputs. The user has E_ms
-eigenbeams and the station E_bs. An end's *outputs* are the K_P pilots for the user, and the R
-combiner outputs for the station.
+Under each of K = K_I settings the user sends K_P pilots, and the station has R outputs. The user
+has E_ms eigenbeams and the station E_bs. An end's *outputs* are the K_P pilots for the user, and
+the R combiner outputs for the station.
 
 Three letters differ from the other files. B is the number of outputs at the fitted link's end, A is
 that number at the other link's end, and V is one of the V_j.
