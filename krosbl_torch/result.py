@@ -9,8 +9,11 @@ H_ms (L, M) is the user's link to the surface, and H_bs (B, L) the station's lin
 is one configuration Θ_k of the surface, which is diagonal if G = 1 and there is no mutual coupling.
 A band is a set of subcarriers. `auto` is the default method, which blends the fits of several
 candidate methods. Two of those are networks: the path layers fit a few plane waves, and the
-spectrum layers fit the two links' angular power spectra. `trees.each` applies a function to every
-tensor of a nested container, and leaves None unchanged.
+spectrum layers fit the two links' angular power spectra. The path method runs the path layers in
+stages.
+
+`Values` is a tensor, or a NumPy array if the caller's Y was one. `trees.each` applies a function to
+every tensor of a nested container, and leaves None unchanged.
 """
 
 from collections.abc import Callable, Sequence
@@ -57,10 +60,11 @@ class _Paths(NamedTuple):
 class Paths(Extras, _Paths):  # type: ignore[misc]
     """Paths through the surface, strongest first, padded with zeros to the batch's longest list.
 
-    It unpacks to number, gains, irs, ms and bs. With element indices l, m, b and spacing d, a path
-    adds gain · exp(2πj·d·(l·irs − m·ms + b·bs)) to the cascaded channel's entry [m·B + b, l].
-    On a planar array, d·l·irs is summed over the two dimensions, and so are the other two terms. On
-    an array that was given by positions, d·l is an element's position less the first one's.
+    It unpacks to number, gains, irs, ms and bs. With element indices l, m, b and a spacing of d
+    wavelengths, a path adds gain · exp(2πj·d·(l·irs − m·ms + b·bs)) to the cascaded channel's entry
+    [m·B + b, l]. On a planar array, d·l·irs is summed over the two dimensions, and so are the other
+    two terms. On an array that was given by positions, d·l is an element's position less the first
+    one's.
     """
 
     # The mixin `Extras` makes these optional attributes, which unpacking the tuple leaves out.
@@ -106,14 +110,15 @@ class ChannelEstimate:
     # (..., K_I): the estimated drift, which is the factor by which the radio multiplied each
     # setting's Y. It is 1 without `drift`, and 0 for a setting that was left out.
     setting_gains: Values = None
-    setting_delays: Values = None  # (..., K_I) in seconds, with drift over a band
+    # (..., K_I) in seconds, with drift over a band: the radio's timing offset under each setting.
+    setting_delays: Values = None
     # False with `drift`, or if Y held no phases (`y_as`). The channel is then known only up to a
     # common factor and a common delay.
     phase_known: bool = True
     element_gains: Values = None  # (..., L): from `auto`; 1 except for elements found to be faulty
     links: Links | None = None  # H_bs and H_ms, from a method that fits the two links
-    # If the settings are not diagonal, the links of each of the T fits that `auto` has blended,
-    # with their weights: H_bs (..., [F,] T, B, L) and H_ms (..., [F,] T, L, M).
+    # If the settings are not diagonal, the links of each of the T fits that `auto` has blended:
+    # H_bs (..., [F,] T, B, L), and H_ms (..., [F,] T, L, M) times the fit's weight.
     _blended: Links | None = field(default=None, repr=False, compare=False)
     # How the caller's settings give the matrices Θ_k. Its `group_size` is G if `theta_as` is
     # "matrices", and else None. Its `coupling` is the elements' scattering matrix, or None.
@@ -135,7 +140,8 @@ class ChannelEstimate:
     _log_evidence: Values = field(default=None, repr=False, compare=False)
     # (...): whether the fit is "robust", which means that it allows for an error in each setting.
     _robust: Values = field(default=None, repr=False, compare=False)
-    # The parts (..., 2) of the path layers' NMSE from ambiguous directions at the MS and the BS.
+    # The parts (..., 2) of the path layers' forecast from directions at the MS and at the BS that
+    # too few pilot symbols or combiner outputs cannot tell apart.
     _ambiguity: Values = field(default=None, repr=False, compare=False)
     # What `auto` reports through `candidates` and `summary`.
     _reports: Sequence[CandidateReport] | None = field(default=None, repr=False, compare=False)
@@ -149,7 +155,7 @@ class ChannelEstimate:
 
     @property
     def _batched(self) -> set[str]:
-        """The fields that have the batch axes, and to which `trees.each` applies its function."""
+        """The fields that `trees.each` visits. `frequencies` and `_states` have no batch axes."""
         return {k for k, v in vars(self).items() if v is not None} - {"frequencies", "_states"}
 
     @property
@@ -181,8 +187,8 @@ class ChannelEstimate:
         under the reflection coefficients theta (..., L).
 
         theta has the shape of Theta without K_I: with theta_as="matrices" it is (..., L, G). With
-        `mutual_coupling` it holds the loads' coefficients. If a site has learned the elements'
-        states, it holds their nominal values, as Theta did.
+        `mutual_coupling` it holds the reflection coefficients of the circuits behind the elements.
+        If a site has learned the elements' states, it holds their nominal values, as Theta did.
         """
         cascaded, direct = self._by_subcarrier()
         theta = as_tensor("theta", theta, cascaded.device).to(cascaded)
@@ -231,7 +237,7 @@ class ChannelEstimate:
 
         With theta_as="matrices" the setting is (..., L, G), and its blocks are unitary and
         symmetric, as those of a lossless, reciprocal network are. With `mutual_coupling` it holds
-        the loads' coefficients.
+        the reflection coefficients of the circuits behind the elements.
 
         Continuous phases on a diagonal surface pass gradients to the estimate, so that a loss can
         be taken on the rate. Any other choice has no gradient.
@@ -255,7 +261,7 @@ class ChannelEstimate:
         """Return the estimate at other subcarriers (F',) in Hz, at another time, or both.
 
         `predicted_nmse` grows with the distance from the measured subcarriers and times, and there
-        is a warning where that takes it above 0.1.
+        is a warning where it rises above 0.1. The result lacks `links`, and with a time `paths`.
 
         Over a band, each path is evaluated at its delay, and the part of the channel that no path
         describes is interpolated. Pilots on equally spaced subcarriers cannot distinguish delays
@@ -381,7 +387,7 @@ class ChannelEstimate:
         return torch.Size(self.cascaded.shape[: -2 - (self.frequencies is not None)])
 
     def _flat(self) -> "ChannelEstimate":
-        """Return the estimate in tensors, with one batch axis and an axis of subcarriers."""
+        """Return the estimate in tensors, with one batch axis, and F in `cascaded` and `direct`."""
 
         def flat(values: Values) -> Tensor:
             return flatten_batch(as_tensor("a field", values), batch, values.ndim - len(batch))

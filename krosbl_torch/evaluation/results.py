@@ -50,18 +50,19 @@ class Result:
 
     - nmse: the NMSE of the cascaded channel.
     - pilot_nmse: the NMSE of the end-to-end channel, under the settings that were sent.
-    - direct_error: the direct path's squared error, over the power through the surface.
+    - direct_error: the direct path's squared error, over the mean energy of H_bs·Θ·H_ms under the
+      settings that were sent.
     - srr: the support recovery rate, size(estimated ∩ true)/size(estimated ∪ true).
     - ser, perfect_ser: the QPSK symbol error rate, with the estimate and with the true channel.
     - rate, perfect_rate, random_rate: the achievable rate in bit/s/Hz, with the surface set from
       the estimate, from the true channel, and at random.
-    - net_rate: `rate` times the fraction of the symbols that are not pilots.
+    - net_rate: `rate` times the fraction of a coherence interval's symbols that are not pilots.
     - iterations, seconds: the method's iterations, and its run time for each channel.
     - predicted_nmse: the NMSE that the method predicts for its own estimate.
     - noise_ratio: the estimated noise variance over the true one.
 
-    At one SNR, a network also has nmse_by_layer (n, T). Its T columns are the NMSEs after the
-    layers whose numbers are in `layers` (T,).
+    At a comparison's middle SNR, a network may also have nmse_by_layer (n, T). Its T columns are
+    the NMSEs after the layers whose numbers are in `layers` (T,).
     """
 
     label: str  # the method's name in the reports
@@ -209,6 +210,7 @@ def charts(results: Sequence[Result], panel: str) -> list[Chart]:
 
     If there are several SNRs, the horizontal axis is the SNR, and each value of the varied key has
     its own chart. With one SNR, the horizontal axis is the last key of `Result.varied`, if any.
+    That is the varied key, or "layer" after `split_layers`.
     """
     if len({result.snr_db for result in results}) > 1 or not results or not results[0].varied:
         key = "snr_db"
@@ -253,7 +255,7 @@ def charts(results: Sequence[Result], panel: str) -> list[Chart]:
             for method_results in groups[chart.title].values()
             if any(name in result.metrics for result in method_results)
         ]
-        # A reference is the same for all methods, so keep only the curve with the most channels.
+        # A reference curve is the same for all methods, so keep the one with the most channels.
         if name in REFERENCES and curves:
             fullest = max(curves, key=lambda line: line.channels)
             label = REFERENCES[name]

@@ -1,8 +1,9 @@
 """The tables of a comparison: as printed, in LaTeX and in CSV files.
 
-A printed or LaTeX table shows one `Chart`, with a row for each curve and a column for each value
-`x` of the chart's `key` (the SNR or the varied key). The chart's `title` lists what is held fixed.
-A curve's `seeds` counts the training runs that it averages. `Result` defines the metrics.
+A LaTeX table shows one `Chart`, and a printed table joins those of the mean and the median NMSE.
+Each has a row for each curve and a column for each value `x` of the chart's `key` (the SNR or the
+varied key). The chart's `title` lists what is held fixed. A curve's `seeds` counts the training
+runs that it averages. `Result` defines the metrics.
 """
 
 import csv
@@ -54,7 +55,7 @@ def text(results: Sequence[Result]) -> str:
 
 
 def write_latex(path: Path, results: Sequence[Result], panels: Sequence[str]) -> None:
-    """Write a table for each chart of these panels. One that is too wide shrinks, by graphicx.
+    """Write a table for each chart of these panels. LaTeX's graphicx shrinks a wide table.
 
     A table's label is tab:FOLDER:PANEL, as in tab:study:nmse. It includes the name of the file's
     folder so that one paper can hold the tables of several comparisons.
@@ -86,11 +87,11 @@ def write_latex(path: Path, results: Sequence[Result], panels: Sequence[str]) ->
         temporary.write_text("\n".join(parts), encoding="utf-8", errors="replace")
 
 
-def numbered(name: str, column: Sequence[Chart]) -> dict[str, Chart]:
+def numbered(name: str, panel_charts: Sequence[Chart]) -> dict[str, Chart]:
     """Name a panel's charts for files and labels: `name` for one, else name-1, name-2 and so on."""
-    if len(column) == 1:
-        return {name: column[0]}
-    return {f"{name}-{number}": chart for number, chart in enumerate(column, 1)}
+    if len(panel_charts) == 1:
+        return {name: panel_charts[0]}
+    return {f"{name}-{number}": chart for number, chart in enumerate(panel_charts, 1)}
 
 
 def _cells(*shown: Chart) -> list[list[str]]:
@@ -103,7 +104,8 @@ def _cells(*shown: Chart) -> list[list[str]]:
     style = ".1f" if "nmse" in panel else ".2f"
     if PANELS[panel].logarithmic:
         style = ".1e"
-    counts = ["channels"]  # These fields of `Curve` each get a column.
+    # The number of channels at a point gets a column, and so does that of a network's parameters.
+    counts = ["channels"]
     if any(curve.parameters for curve in curves):
         counts.append("parameters")
     name = "SNR" if key == "snr_db" else key
@@ -111,7 +113,8 @@ def _cells(*shown: Chart) -> list[list[str]]:
     lines = [["method", *counts, *map(printable, heads)]]
     for method_curves in zip(*(chart.curves for chart in shown), strict=True):
         sizes = [str(getattr(method_curves[0], count) or "") for count in counts]
-        # `formatted` gives the text of each point, and `caption` is the label with any note.
+        # `formatted` gives the text of each point. `caption` is the label, with the number of seeds
+        # or with what a reference assumes.
         points = zip(*(curve.formatted(style) for curve in method_curves), strict=True)
         caption = printable(method_curves[0].caption)
         lines.append([caption, *sizes, *(" / ".join(texts).strip() for texts in points)])

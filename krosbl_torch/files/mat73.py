@@ -41,7 +41,7 @@ def open_catalog(raw: BinaryIO, matlab: bool) -> Iterator[Catalog]:
     With `matlab`, the arrays have their axes in MATLAB's order, and else in h5py's. The fields of
     structs and groups get dotted names, such as "cfg.phases".
     """
-    # Opened by its name, HDF5 would fail on the lock of any other program that has the file open.
+    # h5py gets the open file `raw`. Given a name, it would fail on another program's lock.
     with h5py.File(raw, "r", locking=False) as file:
         top_groups = (node for key in file if _fields(node := _member(file, key)))
         by_octave = any("OCTAVE_NEW_FORMAT" in node.attrs for node in top_groups)

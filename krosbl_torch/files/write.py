@@ -105,16 +105,18 @@ def write_estimate(
 
     `path_count` (n,) is the number of paths through the surface. `path_gains` and `path_delays` (in
     seconds) are (n, P), padded with zeros. `path_irs`, `path_ms` and `path_bs` are direction
-    cosines (n, P, D), with D = 1 for a linear array and 2 for a planar one. `path_curvatures`
-    (n, P, D + 1) are the terms of a curved wavefront's phase, in radians at the surface's edge: x²
-    and x³ on a linear surface, and x², y² and xy on a planar one. `path_panels` (n, P) is each
-    path's panel, counted from 0, on a surface of several panels.
+    cosines (n, P, D), with D = 1 for a linear array and 2 for a planar one. `path_irs` holds those
+    of arrival minus those of departure. `path_curvatures` (n, P, D + 1) are the terms of a curved
+    wavefront's phase, in radians at the surface's edge: x² and x³ on a linear surface, and x², y²
+    and xy on a planar one. `path_panels` (n, P) is each path's panel, counted from 0, on a surface
+    of several panels.
 
-    `setting_gains` and `setting_delays` (n, K_I) are the radio's drift in gain and in delay under
-    each setting, and `times` (n, K_I) are when the settings were sent. `phase_known` (n,) is false
-    if the channel is known only up to a complex factor. `element_gains` (n, L) are 1 except for
-    elements found to be faulty. `best_setting` (n, L) gives the most received power, and
-    `next_settings` (n, L, count) are the most informative settings to send next.
+    `setting_gains` and `setting_delays` (n, K_I) are the radio's complex gain and its timing offset
+    in seconds under each setting, and `times` (n, K_I) are when the settings were sent.
+    `phase_known` (n,) is false if the channel is known only up to a complex factor. `element_gains`
+    (n, L) are 1 except for elements found to be faulty. `best_setting` (n, L) gives the most
+    received power, and `next_settings` (n, L, count) are the most informative settings to send
+    next.
 
     If the settings Θ are not diagonal, the channel is H_direct + Σ_t terms_bs[t]·Θ·terms_ms[t],
     with `terms_bs` (n, [F], T, B, L) and `terms_ms` (n, [F], T, L, M). `mutual_coupling` (L, L) is

@@ -44,7 +44,7 @@ def check_noise_cov(noise_cov: Any, B: int, device: torch.device) -> Tensor:
     eps = torch.finfo(given.dtype if is_floating else torch.float64).eps
     eigenvalues = torch.linalg.eigvalsh(matrix.detach())
     smallest, largest = float(eigenvalues[0]), float(eigenvalues[-1])
-    # This is the relative rounding error of the caller's matrix or of `eigvalsh`, if larger.
+    # This is the larger of the relative rounding errors of the caller's matrix and of `eigvalsh`.
     rounding = max(eps, B * torch.finfo(eigenvalues.dtype).eps)
     require(
         smallest > rounding * largest and largest > 0,
@@ -84,13 +84,14 @@ def whitened(measurement: Measurement, noise_cov: Tensor, dtype: torch.dtype) ->
 
 
 def signal_gain(measurement: Measurement, noise_var: Tensor) -> Tensor:
-    """Return the power gain (n,) of a fixed whitening combiner for the signal in Y.
+    """Return the power gain (n,) of a whitening combiner for the signal in Y.
 
     The gain is the signal energy at the outputs divided by the signal energy at the antennas. It is
-    far below 1 if signal and noise arrive from the same direction, as from an active surface. Along
-    each left singular vector of the combiner, the signal energy is the energy of Y minus a bound on
-    the energy of noise with the variance `noise_var` (n,). The gain is 1 without a fixed whitening
-    combiner, and for an observation whose energy nowhere exceeds that bound.
+    far below 1 if signal and noise arrive from the same direction, as from a surface that amplifies
+    its own noise. Along each left singular vector of the combiner, the signal energy is the energy
+    of Y minus a bound on the energy of noise with the variance `noise_var` (n,). The gain is 1
+    without whitening, under a schedule, and for an observation whose energy nowhere exceeds that
+    bound.
     """
     # Only `whitened` sets `noise_scale`.
     if measurement.combiner is None or measurement.noise_scale is None:

@@ -32,7 +32,8 @@ class Simulation(Extras, _Simulation):  # type: ignore[misc]
     simulated. With groups of elements or mutual coupling, `cascaded` is still H_msᵀ ⊙ H_bs, but
     `links` is needed to compute Y.
 
-    A moving user's channel is constant within a frame, and changes from one frame to the next.
+    For a moving user, the settings are divided into frames. The channel is constant within a frame,
+    and changes from one frame to the next.
     """
 
     extras = ("direct", "frequencies", "combiner", "times", "links", "surface", "_walk")
@@ -71,7 +72,7 @@ class Links(NamedTuple):
         of Θ_k, and in column g of that row's block.
         """
         settings = settings_of(entries.mT.to(self.H_bs.dtype), self.H_bs.shape[-1])
-        # The operator's `channel` gives the products H_bs·Θ_k·H_ms with the axes (..., M, B, K).
+        # `settings.channel` gives the products H_bs·Θ_k·H_ms with the axes (..., M, B, K).
         return settings.channel(self.H_bs, self.H_ms.mT).transpose(-1, -3)
 
 
@@ -111,9 +112,9 @@ def split(cascaded: Tensor, bs_antennas: int) -> Links:
 def cascade_factored(core: Tensor, matrices: Sequence[Tensor]) -> Tensor:
     """Return the cascaded channel (n, M·B, L) of a Tucker decomposition.
 
-    As a tensor [l, m, b], the channel is `core` (n, R1, R2, R3) with each axis multiplied by its
-    matrix. The matrices are (n, L, R1), (n, M, R2) and (n, B, R3), and their batch axis may have
-    the size 1. With a fourth axis R4 and a fourth matrix (n, F, R4), the result is (n, F, M·B, L).
+    As a tensor [l, m, b], the channel is `core` (n, N1, N2, N3) with each axis multiplied by its
+    matrix. The matrices are (n, L, N1), (n, M, N2) and (n, B, N3), and their batch axis may have
+    the size 1. With a fourth axis N4 and a fourth matrix (n, F, N4), the result is (n, F, M·B, L).
     """
     irs, ms, bs, *band = matrices  # `band` holds the subcarriers' matrix, if there is one.
     if band:

@@ -76,9 +76,9 @@ def nmse_by_stage(estimate: Any, truth: Simulation, measurement: Measurement) ->
     `estimate` is the network's `ChannelEstimate`, with one batch axis n and an axis F. It holds the
     earlier layers' cascaded channels in `_layers`, and their links in `_layer_links`.
 
-    With groups of elements or coupling (G > 1), no cascaded channel describes the surface. The
-    end-to-end channels are then compared under random settings that were not sent (`under_unseen`).
-    `measurement.compared` gives the final estimate in the same form as the earlier ones.
+    With groups of elements (G > 1) or mutual coupling (G = L), no cascaded channel describes the
+    surface. The end-to-end channels are then compared under random settings that were not sent
+    (`under_unseen`). `measurement.compared` gives the final estimate in the same form.
     """
     if measurement.group_size == 1:
         earlier, true = estimate._layers, truth.cascaded
@@ -215,8 +215,9 @@ def cramer_rao(
     The Fisher information is I = 2·Re(JᴴSᴴSJ)/σ², and the bound is trace(Re(JᴴJ)·I⁻¹)/‖channel‖².
     It is infinite where the measurement does not determine the channel.
 
-    The channel, as a tensor (L, M, B), is the outer product of one vector for each array. Each
-    vector is a sum of P paths, whose direction cosines (n, P, D) and gains (n, P) are in `rays`.
+    The channel, as a tensor (L, M, B), is the outer product of one vector for each of the IRS, the
+    MS and the BS. Each vector is a sum of P paths, whose direction cosines (n, P, D) and gains
+    (n, P) are in `rays`. D is 1 for a linear array and 2 for a planar one.
 
     X is (n, M, K_P), Theta is (n, L, K_I), and `noise_var` σ² is (n,). The `combiner` (R, B) acts
     on both signal and noise. `direct` adds an unknown direct path.
@@ -225,7 +226,8 @@ def cramer_rao(
     row_projector = (
         devices.eye(arrays.bs.size, X) if combiner is None else combiner.pinverse() @ combiner
     )
-    # An unknown direct path leaves only the K_I − 1 combinations of settings that cancel it.
+    # An unknown direct path leaves only the K_I − 1 orthonormal combinations of settings that
+    # cancel it, which `null_space` returns.
     sensing = (null_space(Theta, -1) if direct else Theta).mT, X.mT, row_projector
     # The channel is an outer product of three vectors, and each real parameter changes one of them.
     # The parameters are each path's gain, as real and imaginary part, and its cosines.

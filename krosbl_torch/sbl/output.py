@@ -60,7 +60,7 @@ class KroSBLOutput:
     @lazy
     @full_precision
     def mean(self) -> Tensor:
-        """The estimate of g: the posterior mean, or its rank-one fit under that readout."""
+        """The estimate of g: the posterior mean, or its rank-one fit if readout="rank-one"."""
         # Raise an error unless the memory holds two arrays of the size of the whole grid.
         self._posterior.problem.require_room(2, "the mean", _MEMORY_REMEDY)
         with torch.set_grad_enabled(self._records_gradients):
@@ -113,15 +113,15 @@ def rank_one(posterior: Posterior) -> Factored:
     # One vector (n, Mj) for each axis. All but the last have unit norm.
     fit = kron.best_rank_one(kron.multiply_axes(z, to_signal))
     # Vector j of the fit is Φ·mean contracted with the fit's other vectors. So the same
-    # contraction, taken before Φj is applied, gives the vector on the grid that Φj maps to it.
+    # contraction, taken before Φj is applied, gives a vector gj with Φj·gj along fit[j].
     contractions = [
         torch.bmm(kron.unit(vector).conj().unsqueeze(1), matrix).squeeze(1)
         for vector, matrix in zip(fit, to_signal, strict=True)
     ]
     # For each axis, z is contracted with `contractions` along all other axes, which gives (n, Mj).
     contracted = [kron.contract_others(z, contractions, axis) for axis in range(len(fit))]
-    # Each of these leads to a vector of the fit at the norm of the whole fit. The outer product
-    # must have that norm only once, so it is divided out of all but the last.
+    # to_signal[j]·contracted[j] has the direction of fit[j] and the norm of the whole fit. The
+    # outer product must have that norm only once, so it is divided out of all but the last.
     fit_norm = kron.norm(fit[-1])
     contracted[:-1] = [kron.divide(vector_of_z, fit_norm) for vector_of_z in contracted[:-1]]
     vectors = [

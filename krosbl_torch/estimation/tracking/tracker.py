@@ -92,10 +92,10 @@ class Tracker:
     ) -> ChannelEstimate:
         """Take the new settings only, and return the estimate at the latest time.
 
-        The arguments are those of `estimate_channel`, and `times` may also be one number. Only
-        K_I may differ from the last frame, and X must be the same. A frame whose Y or weights are
-        all zero is lost, and its channel is predicted. If this call raises an error, the tracker
-        is unchanged.
+        The arguments are those of `estimate_channel`, and `times` may also be one number. X and
+        all sizes but K_I must be those of the last frame. A frame whose Y or weights are all zero
+        is lost, and its channel is predicted. If this call raises an error, the tracker is
+        unchanged.
         """
         require(times is not None, "a Tracker needs the times of the settings")
         times = as_tensor("times", times)
@@ -119,6 +119,7 @@ class Tracker:
         flat = estimate._flat()  # in tensors, with one batch axis n
         # `estimate_channel` has replaced the `Task` in `carried` by the fit's updated `Learned`.
         learned = fitted_window.options.carried
+        # `_motion` is the channel through the surface as a function of time.
         prediction = Prediction(flat._motion, flat.direct, flat.noise_var, flat.predicted_nmse)
         state = TrackerState(
             batch=torch.tensor(batch, dtype=torch.long),
@@ -165,8 +166,9 @@ class _FrameEstimator(Follower):
 
     window: Window
     progress: Progress
-    # (n,): the NMSE of this frame's prediction if it failed, so that the frame was left out of the
-    # fit, and else zero. The reported forecast is at least this value.
+    # A frame whose Y is far from its prediction is "suspect", and is left out of the fit unless the
+    # next frame confirms the change. `doubt` (n,) is the NMSE of a suspect frame's predicted Y, and
+    # else zero. The reported forecast is at least this value.
     doubt: Tensor
 
     def __init__(
@@ -239,7 +241,8 @@ class _FrameEstimator(Follower):
         old_duration = progress.duration_at_start
         is_longer = duration > _MOST_DURATION_RATIO * old_duration
         is_shorter = old_duration > _MOST_DURATION_RATIO * duration
-        # `variances` (n, 1, 2) holds those of the last fit's residual and of the noise.
+        # `variances` (n, 1, 2) holds those of the last fit's residual and of the noise. Its axis of
+        # size 1 stands for the subcarriers.
         residual_var, noise_var = learned.spectra.variances[:, 0].unbind(1)
         forecast_is_poor = forecast > windows.FAILED_NMSE
         spectra_fail = forecast_is_poor & (residual_var > _FAILURE_RATIO * noise_var)
@@ -249,9 +252,9 @@ class _FrameEstimator(Follower):
         afresh = measurement.max_in_group(needs_restart)
         is_review = afresh | (progress.since_review + added >= _WINDOWS_PER_REVIEW * self.size)
 
-        # H_bs is estimated from running sums that hold w windows' worth of settings. The better it
-        # is known, the less often it is updated: once the fraction of the window that it has not
-        # yet used reaches min(w / 2, 1).
+        # The normal equations for H_bs are running sums over w windows' worth of settings. H_bs is
+        # updated once the fraction of the window not yet in those sums reaches min(w / 2, 1). So
+        # the better H_bs is known, the less often it is updated.
         windows_in_sums = learned.spectra.past.windows[:, 0]  # w, at the first subcarrier
         new_to_station = (progress.new_to_station + added / measurement.Y.shape[2]).clamp_max(1)
         updates_station = 2 * new_to_station >= windows_in_sums.clamp_max(2)
@@ -267,7 +270,7 @@ class _FrameEstimator(Follower):
 
 
 def _settings_in_use(window: Window) -> Tensor:
-    """Return the number (n,) of settings that have a nonzero weight and are not suspect."""
+    """Return the number (n,) of settings that have a nonzero weight and are in no suspect frame."""
     return ((window.weights > 0) & ~window.is_suspect).sum(1)
 
 

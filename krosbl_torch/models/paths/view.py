@@ -61,7 +61,8 @@ class PathView(NamedTuple):
     carrier: float | None  # in Hz, if the measurement has frequencies
     moving: MovingAxis | None  # the surface's axis with Doppler shifts, if the settings have times
     known_station: Tensor | None = None  # (n, 1, 1, F, B, L): the caller's H_bs, at unit mean power
-    station_start: Tensor | None = None  # (..., P, D): the station's first paths, from `start.py`
+    # (..., P, D): the coordinates at which the station's paths start, if `start.py` has searched.
+    station_start: Tensor | None = None
     # This multiplies the number of eigenbeams that the layers use. It exceeds 1 for several panels
     # or a known H_bs.
     beams_factor: int = 1
@@ -120,7 +121,7 @@ class PathView(NamedTuple):
         else:
             carrier = carrier or float(frequencies.mean())
             ratios = frequencies / carrier
-        stretch = ratios.to(bound.dtype)
+        stretch = ratios.to(bound.dtype)  # (F,): f/f_c
         make_aperture = partial(aperture_of, ratios=stretch)
         if frequencies is None:
             make_aperture = partial(narrowband_aperture, dtype=stretch.dtype, device=stretch.device)
@@ -138,7 +139,7 @@ class PathView(NamedTuple):
         if isinstance(settings, Blocks):  # The settings are block-diagonal matrices.
             irs = MatrixAxis(irs_aperture, settings)
         else:
-            irs = Axis.of(irs_aperture, settings.coefficients)
+            irs = Axis.of(irs_aperture, settings.coefficients)  # the diagonals (..., K_I, L)
         irs = searchable(irs)  # This precomputes what the search needs for the columns' energies.
         ms: Any = OpenAxis(ms_aperture)  # one output for each antenna
         if measurement.schedule is None:
@@ -238,7 +239,7 @@ class PathView(NamedTuple):
         return signal if self.schedule is None else self.schedule.received(signal.mT).mT
 
     def schedule_adjoint(self, y: Tensor) -> Tensor:
-        """Apply the adjoint of any schedule to a tensor in y's shape: (..., K_I, E_ms, E_bs)."""
+        """Apply the adjoint of any schedule to a y, which gives (..., K_I, E_ms, E_bs)."""
         return y if self.schedule is None else self.schedule.adjoint(y.mT).mT
 
     def with_some_held_out(self) -> "PathView":
@@ -272,6 +273,7 @@ class PathView(NamedTuple):
         y = (mixing @ self.y.flatten(-2)).unflatten(-1, self.y.shape[-2:])
         irs = searchable(self.irs.mixed(mixing))
         kept_fraction = mixing.shape[0] / mixing.shape[1]
+        # Doppler phases are applied before the settings are combined, so `moving` keeps the matrix.
         moving = self.moving and self.moving._replace(mixing=mixing @ self.moving.mixing)
         return self._replace(y=y, irs=irs, moving=moving, samples=kept_fraction * self.samples)
 
