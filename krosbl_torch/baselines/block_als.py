@@ -6,8 +6,9 @@ P = min(M, K_P) independent pilot symbols. Its received values `y` are (n, P, R,
 (n, P, L) is the transposed user's link times those P pilot symbols. So y[p, r, k] is modelled as
 station[r]·Θ_k·user[p]ᵀ, which `problem.settings.channel(station, user)` computes.
 
-A pass updates both links once. `freedom` is the number of received values less the number of
-unknowns: the residual's degrees of freedom.
+A pass updates both links once, and a start is a run of passes from one initial value. `freedom` is
+the number of received values less the number of unknowns: the residual's degrees of freedom.
+`ROUNDING` (1e-13) is the relative energy below which a value counts as a rounding error.
 """
 
 from functools import partial
@@ -33,8 +34,8 @@ from krosbl_torch.physics.measurement import Measurement
 from krosbl_torch.physics.settings import STATION, USER, Blocks, settings_of
 from krosbl_torch.result import ChannelEstimate
 
-# A start first makes a rough fit, under only the small diagonal blocks of Θ_k, if these hold this
-# fraction of the settings' energy. Smaller blocks are faster to fit, but leave out more of y.
+# A start first makes a rough fit, under only small diagonal blocks of Θ_k. Without coupling, these
+# must hold this fraction of the settings' energy. Smaller blocks are faster, but omit more of y.
 _DOMINANT_SHARE = 0.75
 # The rough fit has these values of `layers` and `tol`. It need not converge, since a fit under the
 # full Θ_k follows.
@@ -146,10 +147,10 @@ def _fit_from(
 ) -> _Fit:
     """Fit from one start. Attempt 0 starts from least squares, and the others at random.
 
-    Under coupling, each Θ_k is a full matrix with most of its energy in small diagonal blocks. Such
-    settings are first replaced by those blocks, which is faster. That fit leaves one phase in each
-    block undetermined. `_block_phases` estimates those phases, and the fit then continues with the
-    full Θ_k.
+    If `_rough_block_size` is below G, as it usually is under coupling, each Θ_k is first replaced
+    by its diagonal blocks of that size, which is faster. That fit leaves one phase in each block
+    undetermined. `_block_phases` estimates those phases, and the fit then continues with the full
+    Θ_k.
     """
     L = measurement.arrays.irs.size
     count, P, R, _ = problem.y.shape
@@ -162,7 +163,7 @@ def _fit_from(
         channel = problem.y.flatten(1, 2) @ torch.linalg.pinv(small_Theta, rtol=_START_RANK_TOL)
         channel = channel.view(count, P, R, L // small_size, small_size, small_size)
         # The links are the factors of the best rank-one approximation of each block's channel.
-        station, _ = split_blocks(channel)
+        station, _user = split_blocks(channel)
     else:
         station = white_noise(torch.Generator().manual_seed(attempt), small_Theta, R, L)
         # Each entry gets the prior's variance 1/√(R·P), at which y has an expected energy of 1.

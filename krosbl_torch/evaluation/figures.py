@@ -2,8 +2,9 @@
 
 A `Chart` has a `key` that names its horizontal axis, a `panel`, and a `title` that lists the values
 held fixed. A `Curve` has values `x` and `y`, and a `band` with the lower and upper edges around y.
-Its `seeds` counts the training runs that y is averaged over. `PANELS` gives each panel's `metric`
-and the `title` of its vertical axis, and says whether that axis is `logarithmic`.
+Its `seeds` counts the training runs that y is averaged over, and `channels` the channels at a
+point. `is_reference` marks a reference curve. `PANELS` gives each panel's `metric` and the `title`
+of its vertical axis, and says whether that axis is `logarithmic`.
 """
 
 import itertools
@@ -70,7 +71,7 @@ _REFERENCE_STYLES: Styles = {
     "perfect knowledge": {"color": "black", "linestyle": ":"},
     "random setting": {"color": "grey", "linestyle": "--"},
 }
-_LOWEST_SER = 1e-8  # The axis of the symbol error rate ends here.
+_LOWEST_SER = 1e-8  # This is the lower end of the axis of the symbol error rate.
 _COLUMN_INCHES = 3.5  # This is the width of a column in IEEE's journals.
 _CHART_INCHES = 3.1  # Each chart of an overview gets this width and height.
 _MIN_COMPARISON_INCHES = 8.4  # The overview "comparison" is at least this wide.
@@ -90,7 +91,7 @@ def write(
 
     The overview "comparison" has a column for each of `panels`, and "layers" shows the charts
     `layers` of NMSE against the layer. Both are saved as PNG and PDF. Each chart is also saved
-    alone in the subfolder `panels`, as a PDF with the width of a journal's column.
+    alone in the subfolder "panels", as a PDF with the width of a journal's column.
     """
     styles = _line_styles([*dict.fromkeys(result.label for result in results)])
     # The overview has a column for each panel, and a row for each value that is held fixed.

@@ -28,8 +28,8 @@ class Gaps(NamedTuple):
 
     # For each line that holds only separators, this is the number of rows of values above it.
     rows: tuple[int, ...] = ()
-    # If a table without titles has an empty column after its numbers, this is that column's number,
-    # counted from 1. Otherwise it is 0.
+    # If a table without column titles has an empty column after its numbers, this is that column's
+    # number, counted from 1. Otherwise it is 0.
     last_column: int = 0
 
 
@@ -40,7 +40,7 @@ class Stored(NamedTuple):
     dtype: np.dtype
     load: Callable[[], np.ndarray]
     cell_shape: Shape = ()  # the shape of one cell, if the array stacks a MATLAB cell array
-    # This is TABLE or SWEEP for an array from text, whose axes follow the convention of that kind.
+    # This is TABLE or SWEEP for an array from text, with the axes given at those constants.
     # It is "" for an array from a binary file.
     kind: str = ""
     gaps: Gaps = Gaps()

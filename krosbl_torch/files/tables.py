@@ -1,9 +1,10 @@
 """From a testbed's tables to named arrays.
 
 A log is a table with a row for each setting of the surface. A sweep is a network analyser's traces
-over frequency for one setting, so a measurement is a folder of numbered sweeps. Where the titles do
-not say what the columns hold, the user's name for a variable does, as in db:2+degrees:3. There, db
-and degrees are called forms, and 2 and 3 are the columns.
+over frequency for one setting, so a measurement is a folder of numbered sweeps. Where the columns'
+titles do not say what they hold, the user's name for a variable does, as in db:2+degrees:3. There,
+db and degrees are called forms, and 2 and 3 are the columns. A column is given by its number from
+1, by its title, or as "last".
 
 A trace is one real or complex quantity of a table. It takes one column, or two columns for its two
 parts, such as the level and the phase. K_I counts the settings, and F the frequencies.
@@ -257,8 +258,8 @@ def _numbers_at_one_place(numbers: Sequence[re.Match[str]]) -> list[Decimal]:
     """Convert the matches of `_NUMBER` at one place in a series of names to sortable numbers."""
     # A dash that follows a word in every name, as in run-1 and run-2, is no minus sign.
     dashes = all(x["sign"] == "-" and x.string[: x.start()][-1:].isalnum() for x in numbers)
-    # If any fraction ends in a zero, as in 1.10, the fractions are compared as integers, as in a
-    # version number. They are padded with zeros on the left, so that 1.9 becomes 1.09.
+    # If a fraction of several digits ends in a zero, as in 1.10, all are compared as integers, as
+    # in a version number. They are padded with zeros on the left, so that 1.9 becomes 1.09.
     fractions = [x["fraction"] or "" for x in numbers]
     width = max(map(len, fractions)) * any(x[1:].endswith("0") for x in fractions)
     return [
@@ -268,7 +269,7 @@ def _numbers_at_one_place(numbers: Sequence[re.Match[str]]) -> list[Decimal]:
 
 
 def _sweeps(paths: list[Path], names: Names) -> Catalog:
-    """List the frequencies and each trace (F, K_I) of K_I sweeps. Y is S21, or the only one."""
+    """List the frequencies and each trace (F, K_I) of K_I sweeps. Y is S21 or the only trace."""
     # Each sweep is its frequencies (F,), its columns' titles, and its values (F, columns).
     sweeps: list[tuple[np.ndarray, list[str], np.ndarray]] = []
     for path in paths:
@@ -322,9 +323,9 @@ def scattering_matrices(path: Path) -> tuple[np.ndarray, np.ndarray]:
     except ImportError:
         raise KroSBLError("Touchstone needs scikit-rf: pip install 'scikit-rf>=1.9'") from None
     content = text.read_text(path)
-    # If only a triangle of the matrix is stored, the order 21_12 makes scikit-rf mirror the
-    # triangle that it did not fill. The order makes no difference to a symmetric matrix, so 12_21
-    # is set.
+    # If only a triangle of the matrix is stored, the data order 21_12 (S21 before S12) makes
+    # scikit-rf mirror the triangle that it did not fill. The order makes no difference to a
+    # symmetric matrix, so 12_21 is set.
     if re.search(r"(?im)^\s*\[matrix format\]\s*(lower|upper)", content):
         content = re.sub(r"(?im)^(?=\s*\[network data\])", "[Two-Port Data Order] 12_21\n", content)
     file = io.StringIO(content)

@@ -57,7 +57,7 @@ def model_keys(model_header: Mapping[str, Any]) -> dict[str, Any]:
 def write_model(
     path: str | Path, network: nn.Module, kind: str, arguments: Mapping[str, Any]
 ) -> None:
-    """Write the weights of a network of this kind and these arguments, for `load_model`."""
+    """Write a network's weights, kind and arguments, for `registry.load_model` to read."""
     state = {PREFIX + name: value.cpu() for name, value in network.state_dict().items()}
     write_checkpoint(path, {HEADER: header(kind, arguments), "state_dict": state})
 
@@ -124,7 +124,7 @@ def dotted(section: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, 
 def plain(value: Any) -> Any:
     """Convert a value to nested dictionaries and lists of numbers, strings and None.
 
-    Only those can be read by `torch.load(weights_only=True)`. Anything else raises an error.
+    `torch.load(weights_only=True)` can read those. A value with no such form raises an error.
     """
     if isinstance(value, Mapping):
         return {str(key): plain(item) for key, item in value.items()}

@@ -1,10 +1,11 @@
-"""A residual convolutional denoiser on the linear estimate, as in CDRN and complex DnCNN.
+"""A residual convolutional denoiser on the linear estimate.
 
-This is a baseline that does not use the channel's factorisation into two links. It denoises an
-image: the cascaded channel after a DFT along the subcarriers and each dimension of the three
-arrays. The image is (n, F·M·B, rows, columns), for n observations, F subcarriers, M antennas at
-the user, B at the station, and a surface of L = rows·columns elements that was measured under K_I
-settings. The convolutions slide along the last three axes.
+Like the published networks CDRN and complex DnCNN, this baseline does not use the channel's
+factorisation into two links. It denoises an image: the cascaded channel after a DFT along the
+subcarriers and each dimension of the user's array, the station's array and the surface. The image
+is (n, F·M·B, rows, columns), for n observations, F subcarriers, M antennas at the user, B at the
+station, and a surface of L = rows·columns elements that was measured under K_I settings. The
+convolutions slide along the last three axes.
 
 `Network` runs the steps in this order: `prepare`, `start`, each block in `layers`, and `finish`.
 """
@@ -94,7 +95,7 @@ class ConvNetwork(Network[ConvView, Tensor]):
 
     def prepare(self, measurement: Measurement) -> ConvView:
         """Compute the linear estimate, and convert it to the image that the blocks denoise."""
-        # y is Y with the axes (n, K_I, pilot symbols, station's outputs), and over a band then F.
+        # y is Y with the axes (n, K_I, pilot symbols, B or combiner outputs), and F last in a band.
         y = kron.widen(measurement.y)
         noise_var = noise_bound(measurement)
         irs, ms, bs = measurement.arrays

@@ -1,7 +1,7 @@
 """The paper's angular bases A1, A2 and A3, and a basis of delays for a band of subcarriers.
 
-A basis A (Q, N) holds the responses of an array of Q elements to a grid of N directions. It is a
-DFT matrix, so it is applied by FFT and never stored.
+An angular basis A (Q, N) holds the responses of an array of Q elements to a grid of N directions.
+It is a DFT matrix, so it is applied by FFT and never stored.
 
 The grid covers all phase steps between neighbouring elements evenly. At half-wavelength spacing,
 those are the cosines 2n/N − 1. At any other spacing, the grid still covers every direction.
@@ -26,10 +26,10 @@ Grid = int | str | Sequence[Shape]
 
 PAPER_GRID = 18  # The paper's simulations use this many grid points for each array.
 OVERSAMPLING = 4  # A "fine" grid has this empirical number of points for each element.
-# The grid of delays has this empirical number of points for each resolvable delay.
+# The grid of delays has this empirical number of points for each delay step of 1/bandwidth.
 DELAY_OVERSAMPLING = 2
 # The smallest gap between subcarriers sets the range of delays, and so the size of their grid. To
-# limit that size, the gap counts as at least the mean gap divided by this.
+# limit that size, the gap counts as at least the band's span per subcarrier, divided by this.
 _MAX_GAP_RATIO = 4
 
 
@@ -91,6 +91,7 @@ class Basis:
 
     def _element_factors(self, like: Tensor) -> Tensor | float:
         """Return each element's factor (Q,): `scale`, times exp(±jπq) = (−1)^q if `centred`."""
+        # On a planar array, q is the sum of the element's row and column `indices`.
         return self.scale * (1 - 2 * (self.array.indices(like).sum(1) % 2) if self.centred else 1)
 
     def _dft(self, values: Tensor) -> Tensor:
@@ -119,7 +120,8 @@ class DelayBasis:
     def of(frequencies: Tensor) -> "DelayBasis":
         """Return the basis of subcarriers (F,), whose delays τ cover ±1/(2·gap).
 
-        `gap` is the smallest distance between subcarriers. Delays outside that range are aliases.
+        `gap` is the smallest distance between subcarriers, within the limit of `_MAX_GAP_RATIO`.
+        For evenly spaced subcarriers, delays outside that range are aliases.
         """
         count = len(frequencies)
         offsets = frequencies - frequencies.mean()
@@ -193,7 +195,10 @@ class Bases(NamedTuple):
 
 
 def fine_grid(array: Array, oversampling: int = OVERSAMPLING) -> tuple[int, ...]:
-    """Return the number of grid points along each dimension, at `oversampling` per element."""
+    """Return the number of grid points along each dimension, at `oversampling` per element.
+
+    A dimension with a single element gets a single point.
+    """
     return tuple(oversampling * size if size > 1 else 1 for size in array.shape)
 
 

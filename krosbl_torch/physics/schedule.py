@@ -13,7 +13,8 @@ from krosbl_torch.core import devices, kron
 from krosbl_torch.core.errors import KroSBLError, require_memory
 from krosbl_torch.physics.projections import NEGLIGIBLE_POWER
 
-PER_SETTING = "per_setting"  # the value of `x_as` and `combiner_as` for such pilots and combiners
+# The caller's arguments `x_as` and `combiner_as` have this value for such pilots and combiners.
+PER_SETTING = "per_setting"
 # The two arguments as messages spell them. `Schedule.arguments` lists those that apply.
 OF_PILOTS, OF_COMBINER = PER_SETTING_ARGUMENTS = 'x_as="per_setting"', 'combiner_as="per_setting"'
 
@@ -73,7 +74,7 @@ class Schedule(NamedTuple):
         return rows.squeeze(-2).unflatten(-1, Y.mT.shape[-3:]).mT
 
     def cleared_rows(self, rows: Tensor) -> Tensor:
-        """Project the span of `removed` out of each row of (..., P, N), a flattened Y."""
+        """Project the span of `removed` out of P flattened Ys, the `rows` (..., P, N)."""
         if self.removed is None:
             return rows
         basis = self.removed.to(rows.dtype)

@@ -15,7 +15,8 @@ from krosbl_torch.core import kron
 from krosbl_torch.core.batch import as_tensor, chunk_size, require_finite
 from krosbl_torch.core.errors import KroSBLError, require, require_memory
 
-MATRICES = "matrices"  # the value of `theta_as` for settings that are given as blocks
+# The caller's argument `theta_as` has this value if each setting is given as blocks (L, G).
+MATRICES = "matrices"
 # A setting counts as singular if the norm of Θ exceeds this empirical multiple of the norm of Φ.
 _MAX_NORM_RATIO = 1e5
 

@@ -46,7 +46,7 @@ _MOST_UNPREDICTED = 0.02
 # If that fraction exceeds this empirical value, the link is also estimated as a full matrix.
 _RICH = 0.002
 # On a surface of more elements than this, the spectrum layers take only the first users, whose
-# settings add up to about this number. That bounds the layers' work.
+# settings add up to about this number, but at least two users. That bounds the layers' work.
 _MOST_POOLED_SETTINGS = 512
 # At its peak, a fit holds about this many arrays of L complex numbers for each setting.
 _ARRAYS_PER_SETTING = 24
@@ -74,7 +74,7 @@ def fit_site(
     progress: bool = True,
     on_round: Callable[[int, float, Tensor], object] | None = None,
 ) -> Site:
-    """Learn the link to the base station, and the surface's errors, from its users' pilots alone.
+    """Learn the link to the base station, and the surface's errors, from its users' measurements.
 
     The errors are each element's gain and, where Theta has at most 16 distinct values, what each
     of those really reflects. Either is kept only if it helps to predict held-out settings.
@@ -83,8 +83,10 @@ def fit_site(
     axes count users of the one surface. Unless `direct` is False, a direct path is allowed for.
 
     Args:
-        on_round: called with a round's number, the energy in dB of held-out settings that is not
-            predicted (noise included), and the element gains (L,).
+        progress: whether to show a progress bar.
+        on_round: called after each round (one iteration of the fit) with the round's number, the
+            fraction in dB of the held-out energy that is not predicted (noise included), and the
+            element gains (L,).
 
     Returns:
         The site, which `save` writes to a file.
@@ -103,6 +105,7 @@ def fit_site(
     user_count = len(measurement)  # The caller's batch axes have been flattened to one.
     require(user_count > 1, f"a site needs the pilots of several users, not {user_count}")
     require(measurement.Y.any(), "Y is all zero, so there is no site to learn")
+    # A code is a Theta that holds, for example, state numbers or phases instead of coefficients.
     require(
         theta_as is not None or not codes.looks_coded(measurement.Theta),
         'Theta looks like a code: say which with theta_as, or pass theta_as="coefficients"',
@@ -115,8 +118,8 @@ def fit_site(
 
     measurement = measurement.detached(measurement.Y.device)  # No gradient passes through the fit.
     # Find the radio's gain under each setting, if it drifts, and divide Y by that gain.
-    recorded, drift_gains = correction.search(measurement, dtype, shipped(PATHS))
-    corrected = correction.undone(recorded, drift_gains).to(dtype)
+    uncorrected, drift_gains = correction.search(measurement, dtype, shipped(PATHS))
+    corrected = correction.undone(uncorrected, drift_gains).to(dtype)
     measurement = replace(corrected, users=user_count)  # All users share the station's link.
     # The next steps replace the settings by linear combinations of them. `with_mixing_record`
     # starts a record of that: it keeps Theta as `sent`, and sets the combinations' matrix `mixing`
@@ -130,8 +133,8 @@ def fit_site(
 
     with torch.no_grad(), tqdm(total=0, desc="Site", unit="round", disable=not progress) as bar:
         rounds = 0
-        # If `near_field` is None, fit plane waves first. Curved wavefronts are fitted only if the
-        # score test `may_be_curved` then suggests them.
+        # If `near_field` is None, fit plane waves first. Curved wavefronts are fitted only if
+        # `may_be_curved` then predicts that they would lower the residual enough.
         for curved in (False, True) if near_field is None else (bool(near_field),):
             problem = SiteProblem.of(PathView.of(reflected, curved, torch.complex128), reflected)
             bar.total += calibration.rounds(problem)
@@ -184,6 +187,7 @@ def _rich_link(
 
     def fitted_with(hardware: Hardware) -> tuple[KnownLink, Hardware, float]:
         """Fit the station's link with these element gains multiplied into Theta."""
+        # `with_settings(f)` returns a copy in which Theta is f(Theta).
         with_gains = reflected.with_settings(hardware.gains.to(reflected.Y).unsqueeze(1).mul)
         # `link` holds H_bs as a `matrix` (B, L), for B antennas, and the `variance` of the error in
         # each entry. `forecasts` holds each user's predicted NMSE.
@@ -200,8 +204,8 @@ def _states_of(
 ) -> States | None:
     """Return the states' nominal and true values, or None if they do not differ.
 
-    A factor common to all states cannot be told from one of the channel. So the true values are
-    scaled to make their projection on the nominal values equal to the nominal values.
+    Multiplying all states by one factor has the same effect as scaling the channel. So the true
+    values are scaled to make their projection on the nominal values equal to the nominal values.
     """
     nominal = problem.nominal  # It is empty if Theta has too many distinct values.
     offsets = calibrated.hardware.offsets

@@ -6,10 +6,10 @@ unit gain, and the gain g_p has the prior CN(0, γ_p·σ²). The posterior mean 
     cost = ‖y − A·g‖² + Σ_p |g_p|²/γ_p,
 
 so 1/γ is called the ridge. A′ holds the derivatives of A's columns: first those of all P paths in
-coordinate 1, then in coordinate 2, up to coordinate D. Each column is a Kronecker product of a
-`first` factor with K1 entries, from the problem's first axis, and a `later` factor with K2·…·Kd
-entries, from its other axes. So the Gram matrix of [A, A′] is the elementwise product of two Gram
-matrices, and the full columns are never formed.
+coordinate 1, then in coordinate 2, up to coordinate D. The problem's d axes have K1, …, Kd outputs.
+Each column is a Kronecker product of a `first` factor with K1 entries, from the first axis, and a
+`later` factor with K2·…·Kd entries, from the other axes. So the Gram matrix of [A, A′] is the
+elementwise product of two Gram matrices, and the full columns are never formed.
 
 "..." is the four leading axes of this package.
 """
@@ -176,6 +176,7 @@ def infer(problem: PathProblem, paths: PathList) -> PathPosterior:
     effective_paths = (1 - ridge * covariance.diagonal(dim1=-2, dim2=-1).real).sum(-1)
     dof_per_path = problem.coordinates.dof_per_path  # 1 for the gain, and 1/2 per coordinate
     parameters = effective_paths * dof_per_path
+    # `problem.samples` counts the samples of y, and `problem.noise_var` is a lower bound on σ².
     return PathPosterior(
         paths=paths._replace(gains=gains),
         gram=gram,
@@ -271,8 +272,8 @@ def gauss_newton(problem: PathProblem, posterior: PathPosterior, damping: Tensor
     shape = coordinates.shape
     # The cost is σ² times minus the log posterior, so the coordinates' prior is scaled alike.
     half_variance = posterior.residual_var[..., None, None] / 2
-    # `pull` is the part of the prior's precision that draws a coordinate towards zero. Only the
-    # wavefronts' curvatures have one.
+    # A curvature with a zero-mean Gaussian prior has `pull` equal to its `precision`. A coordinate
+    # with a uniform prior has a `pull` of zero, and its `precision` only shortens the step.
     precision, pull = problem.prior()
     prior = half_variance * precision.unsqueeze(-1)
     slope = posterior.slope - (half_variance * pull * coordinates).flatten(-2)
