@@ -1,13 +1,14 @@
 """Alternating least squares on the PARAFAC model of Y (de Araújo and de Almeida).
 
-With Z = H_ms X, Y[k, b, p] = Σ_l Theta[l, k] · H_bs[b, l] · Z[l, p]. That is a sum of L outer
+With Z = H_ms X, Y[k, r, p] = Σ_l Theta[l, k] · (W·H_bs)[r, l] · Z[l, p]. That is a sum of L outer
 products, whose first factors are known. Y is linear in each link if the other is fixed, so the two
 are fitted in turn. The method assumes no array geometry and no sparsity, and so needs many
-settings. Settings that are matrices are fitted in `block_als.py`, and the case of a known H_bs is
-in `known_station.py`.
+settings. Non-diagonal settings are fitted in `block_als.py`, and the case of a known H_bs is in
+`known_station.py`.
 
-A pass updates both links once. `freedom` is the number of received values less the number of
-unknowns, which is the residual's degrees of freedom. `__init__.py` defines the axes.
+A pass updates both links once. A start is a whole fit from one initial value of the links.
+`freedom` is the number of received values less the number of unknowns, which is the residual's
+degrees of freedom. `__init__.py` defines the axes.
 """
 
 import math
@@ -62,17 +63,18 @@ def als(
 ) -> ChannelEstimate:
     """Fit each link in turn, by least squares with the other link fixed.
 
-    The start is the least-squares cascaded channel, factorised into two links for each element or
-    group of connected elements.
+    The first start is from the least-squares cascaded channel, factorised into two links for each
+    element or group of connected elements. Any further starts are from a random station's link.
 
     If the station's link is known, only the user's link is fitted, in one step.
 
     Args:
         layers: the most passes over both links.
         tol: stop once a pass changes the estimated channel by at most this fraction of its norm.
-        ridge: the weight of a Gaussian prior on each link. 0 is plain least squares.
+        ridge: the weight of a Gaussian prior on each link. 0 is plain least squares, and 1 is the
+            prior whose variance explains the energy of Y.
         starts: the most starts to try, where the settings are not diagonal. By default that is
-            6, and fewer on large links and on links of too low a rank.
+            6, and fewer for large problems and where the residual cannot show a wrong fit.
     """
     require_count("layers", layers)
     require_range("tol", tol, 0)
@@ -202,9 +204,10 @@ def _fit_diagonal(
     # With K_I < L, the errors of the two links are correlated, which enlarges their sum. The factor
     # √(K_I·R·K_P/freedom) is an empirical correction for that.
     error = error * (K_I * R * K_P / max(freedom, 1)) ** (0.5 * (K_I < L))
-    # A residual variance above twice `max_noise_var` indicates errors in the settings. The fit
-    # puts most of such errors into the links, so the error is multiplied by the residual variance
-    # over 2·`max_noise_var`. The upper limit keeps that ratio finite if the noise variance is zero.
+    # A residual variance above twice `max_noise_var` indicates that the surface applied other
+    # settings than Theta. The fit puts most of that difference into the links, so the error is
+    # multiplied by the residual variance over 2·`max_noise_var`. The upper limit keeps that ratio
+    # finite if the noise variance is zero.
     error = error * kron.divide(final_residual_var, 2 * max_noise_var).clamp(1, 1e6)
 
     # The NMSE is error/(power + error). `power` is the energy of the estimated cascaded channel,
@@ -213,7 +216,7 @@ def _fit_diagonal(
     signal_fraction = 1 - kron.divide(noise_energy, kron.energy(Y))
     H_ms = Z @ X_inverse
     power = (kron.energy(A, 1) * kron.energy(H_ms, 1)).sum(1) * signal_fraction.clamp_min(0)
-    nmse_at_outputs = 1 - kron.divide(power, power + error)
+    nmse_at_outputs = 1 - kron.divide(power, power + error)  # with W·H_bs in place of H_bs
     H_bs, observed_nmse = undo_combiner(measurement, A.mT, nmse_at_outputs)
     nmse = whole_channel_nmse(measurement, observed_nmse, freedom)
     # If the links are not identifiable, the K_I settings observe only K_I of the L dimensions.

@@ -30,9 +30,11 @@ def omp(
 
     After each choice, the gains of all chosen columns are fitted again by least squares.
 
-    `grid` is the number of grid points along each array. The defaults are the paper's grid and its
-    50 atoms. If the pilots or the combiner change with the setting, the measurement has a
-    `schedule`. `scheduled_omp` then runs in place of this search, and has defaults of its own.
+    `grid` is the number of grid points: one for all arrays, one for each, or "fine". The defaults
+    are the paper's 18 points and 50 atoms. No more atoms are chosen than y or g has entries.
+
+    If the pilots or the combiner change with the setting, the measurement has a `schedule`.
+    `scheduled_omp` then runs in place of this search, and has defaults of its own.
     """
     if atoms is not None:
         require_count("atoms", atoms)
@@ -43,8 +45,8 @@ def omp(
     sizes = [basis.size for basis in bases]
     grid_points = math.prod(sizes)
     require_memory(4 * 16 * count * grid_points, f"omp on a grid of {sizes}", "use a coarser grid")
-    # `warn_unless_unit_power` returns the measurement without rescaling it. The gains are the
-    # solution of normal equations, which need double precision.
+    # `warn_unless_unit_power` warns if the mean power of Y is outside 1e-3 to 1e3, and does not
+    # rescale Y. The gains are the solution of normal equations, which need double precision.
     measurement = warn_unless_unit_power(measurement).to(torch.complex128)
     factors = [factor.expand(count, -1, -1) for factor in measurement.factors(bases)]
     adjoints = [factor.mH.resolve_conj() for factor in factors]

@@ -13,7 +13,8 @@ Y is reshaped to (n, K, E) here, where E = F·R·K_P is the number of values mea
 is split into its "mean" over the settings, which contains any direct path, and the "varying" part
 that remains. If X or the combiner changes with the setting (a schedule), the "mean" is the
 projection of Y onto all that a direct path could produce. "At unit scale" means scaled so that the
-varying part of Y has unit energy.
+varying part of Y has unit energy. A channel at unit scale has about unit energy if it produces a Y
+of the measured size.
 
 The effective rank of a matrix is (Σλ)² / Σλ², where λ are its squared singular values.
 """
@@ -106,13 +107,13 @@ class Fits:
             # With `times`, the projection would also be stored as a large matrix, which only a fit
             # of a moving user needs.
             plain = replace(measurement, times=None).without_direct()
-        # Under a schedule, the orthonormal columns of this matrix (n or 1, K·K_P·R, D) span the Y
+        # Under a schedule, the orthonormal columns of this matrix (n or 1, K·K_P·R, any) span the Y
         # that a direct path can give on one subcarrier.
         self._direct_basis = None if plain.schedule is None else plain.schedule.removed
 
         # The degrees of freedom (n,) of the varying part, and their ratio to those of the mean.
         # Noise in the mean, times that ratio, has the same energy as noise in the varying part.
-        self._varying_dof = plain.samples.double()  # It counts the entries with independent noise.
+        self._varying_dof = plain.samples.double()  # the entries of Y with independent noise
         mean_dof = measurement.Y.shape[1:].numel() - self._varying_dof
         self._dof_ratio = self._varying_dof / mean_dof.where(mean_dof > 0, math.inf)
 
@@ -141,7 +142,7 @@ class Fits:
         self._channel_scale = self._channel_scale * signal_gain(plain, self.noise_bound).sqrt()
 
         # The NMSE (n,) from directions that Theta, X or the combiner cannot distinguish.
-        # `aliasing` gives that NMSE (n, 3) for each array, and the three errors are independent.
+        # `aliasing` gives one such NMSE for each of the three arrays, taken as independent errors.
         self.aliasing = 1 - (1 - aliasing(measurement)).prod(1)
         users = users or (measurement.users if measurement.station is None else AS_IF_USERS)
         # The noise is "identified" if `noise_bound` is the variance itself, and not only a bound.
@@ -278,8 +279,8 @@ class Fits:
         L, M, B = (array.size for array in measurement.arrays)
         E = varying.shape[2]
         X_rank = min(M, K_P)  # the largest possible rank of X
-        # `sketch` is Theta itself, unless the blocks are large. Each element's G rows are then
-        # replaced by fewer combinations, which keeps the rank and about the same ThetaᴴTheta.
+        # Theta has `group_size` rows for each element. If those are many, `sketch` replaces them by
+        # fewer combinations, which keeps the rank and about the same ThetaᴴTheta.
         Theta = measurement.sketch
         # Along the axis K, the Y of any reflected channel lies in the span of the orthonormal
         # `basis` (n or 1, K, D). `strengths` are the D squared singular values of Theta, scaled to
@@ -314,7 +315,7 @@ class Fits:
         settings_rank, station_rank, user_rank = map(effective_rank, self._unfoldings(varying))
         # Each ratio is scaled, and raised to a power, so that its logarithm has about unit size.
         ratios = [
-            # The sizes of the link.
+            # The sizes of the measurement.
             K / 16,
             (K / L) ** 2,
             L / 32,
@@ -433,7 +434,7 @@ class Fits:
         return _stacked(ratios, others, residual_energy)
 
     def _beams_of(self, predicted: Tensor, rows: Tensor | slice) -> list[Tensor]:
-        """Return the strongest eigenbeam (m, 1 or rows, columns) of each of the three unfoldings.
+        """Return the strongest eigenbeam (m, 1 or matrix rows, columns) of each unfolding.
 
         Under a schedule the beam changes with the setting. Each row then gets its own beam, which
         is the same row of the fitted Y, `predicted` (m, K, E), conjugated and at unit norm. In
@@ -487,7 +488,7 @@ def _surface_features(measurement: Measurement) -> Tensor:
         min(math.log2(G), 8) / 4,
         off_diagonal,
         has_positions,
-        # `grid_excess` is the size of the angular grid, relative to that of a planar lattice.
+        # `grid_excess` is the size of the spectrum layers' grid, over that of a planar lattice.
         has_positions * min(math.log(grid_excess(surface)), 4) / 2,
         min(math.log2(len(surface.panels)), 2),
         station is not None,
@@ -500,8 +501,8 @@ def _surface_features(measurement: Measurement) -> Tensor:
 def _radio_features(measurement: Measurement) -> Tensor:
     """Describe a radio that has a schedule, or R ≤ B / 2, or K_P ≤ M / 2.
 
-    The result (n, RADIO_FEATURES) is zero for any other radio. Such a radio observes only some of
-    the antenna pairs under one setting. Each of its R outputs is an RF chain.
+    The result (n, RADIO_FEATURES) is zero for any other radio. Each of the R outputs is an RF
+    chain. One setting gives R·K_P values on a subcarrier, for the B·M pairs of antennas.
     """
     K, R, K_P = measurement.Y.shape[2:]
     L, M, B = (array.size for array in measurement.arrays)

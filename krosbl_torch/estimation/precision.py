@@ -1,7 +1,8 @@
-"""Choosing single or double precision for each observation, by its SNR.
+"""Choosing single or double precision for each observation, by its SNR and its scale.
 
 `auto` and the spectrum layers are faster in single precision. It is used on data of double
-precision too, wherever its rounding error stays below the error that the noise causes.
+precision too, wherever its rounding error stays below the error that the noise causes. If one
+user of a group needs double precision, the whole group gets it.
 """
 
 import math
@@ -19,8 +20,8 @@ from krosbl_torch.result import ChannelEstimate, Estimator
 # is smaller than the estimation error. A higher value would save time and let rounding limit the
 # NMSE. ‖Y‖² is the energy of all entries of Y, so the ratio is not the SNR of one entry.
 _MOST_SNR = 2e6
-# The energies of Y, X and Theta must lie between the inverse of this value and the value itself.
-# Products then stay far from the limits of single precision, which are about 1e-38 and 3e38.
+# Single precision is used only if the energies of Y, X and Theta lie between the inverse of this
+# value and the value itself. Products then stay far from its limits of about 1e-38 and 3e38.
 _MOST_ENERGY = 1e20
 
 

@@ -1,7 +1,7 @@
 """The location of an array that the user asks for: in the input file, or in another file.
 
-The input file holds the measurement. Such arrays accompany it: the elements' positions, for
-example, or a known H_bs.
+Examples of such an array are the elements' positions and a known H_bs. The input file is the one
+that holds the measurement.
 """
 
 from collections.abc import Iterator
@@ -25,7 +25,7 @@ class Source(NamedTuple):
 
     @staticmethod
     def of(name: str, input_path: Path) -> "Source":
-        """Parse the name of a variable (G), of a file (link.mat), or of both (link.mat:G).
+        """Parse the name of a variable (H1), of a file (link.mat), or of both (link.mat:H1).
 
         A file is looked for in the working folder, and then beside the input file. If `input_path`
         is itself a folder, the file is looked for in there, and a text or Touchstone file may be
@@ -56,12 +56,12 @@ class Source(NamedTuple):
 
 @contextmanager
 def opened(source: Source, ours: str, input_file: Variables) -> Iterator[Variables]:
-    """Open the file that holds `source`, and yield it with the array registered as `ours`.
+    """Open the file that holds `source`, and yield it with the array in its `stored[ours]`.
 
     `ours` is this library's name for the array, such as H_bs. In a separate file, the array is the
     variable that the user chose. If none was chosen, it is the variable called `ours`, or else the
-    only numeric one. Text and Touchstone files are not opened here. The caller reads the array with
-    `load(ours)` of the file that is yielded.
+    only numeric one. A .npy file is its own array. Text and Touchstone files are not opened here.
+    The caller reads the array with `load(ours)` of the file that is yielded.
     """
     if source.path is None:
         require(
@@ -72,7 +72,7 @@ def opened(source: Source, ours: str, input_file: Variables) -> Iterator[Variabl
         return
     # Opening a .npy file also lists the .npy files beside it, so the array is selected by its stem.
     is_npy = source.path.suffix.lower() == ".npy"
-    # With empty lists of variables to look for, the file is opened with none registered.
+    # With empty lists of variables to look for, the file is opened with an empty `stored`.
     with open_variables(source.path, main=[], optional=[], names=None) as file:
         name = source.choice or (source.path.stem if is_npy else ours)
         if not file.add(ours, name):

@@ -73,10 +73,11 @@ class GridEstimator(Network[GridView, GridState]):
         self.layers = solver.layers
         self.grid = grid
         # `takes_band` is True if all subcarriers are fitted together, with a grid of delays as the
-        # fourth factor. That is done for layers built with axes=4, and for the "fixed-point" M-step
-        # if nothing is learned, the estimate is the posterior mean, and no list of pruning
-        # thresholds fixes the number of axes. The paper's M-steps would lose the weaker paths,
-        # since delays and angles are not separable. They fit each subcarrier alone.
+        # fourth factor. That is done for a plain `KroSBL` with axes=4. It is also done for the
+        # "fixed-point" M-step if nothing is learned, the estimate is the posterior mean, and no
+        # list of pruning thresholds fixes the number of axes. The paper's M-steps would lose the
+        # weaker paths, since delays and angles are not separable, so they fit one subcarrier at a
+        # time.
         layers: Any = solver.layers
         has_four_axes = all(layer.axes == 4 for layer in layers)
         is_plain_fixed_point = solver.readout == "mean" and all(
@@ -90,11 +91,11 @@ class GridEstimator(Network[GridView, GridState]):
     def prepare(self, measurement: Measurement) -> GridView:
         """Build each axis's basis and dictionary."""
         if self.solver.init == "ones":
-            # The solver starts from γ = 1, which suits only a Y of about unit power. At any other
-            # power, this warns and returns the measurement in double precision.
+            # The solver starts from γ = 1, which suits only a Y of about unit power. Outside 1e-3
+            # to 1e3, this warns and returns the measurement in double precision.
             measurement = published.warn_unless_unit_power(measurement)
         bases = measurement.bases(self.grid)
-        # `footprint` raises an error if this grid would need too much memory.
+        # `footprint` raises an error if the grid has too many points for the solver's M-step.
         self.solver.footprint(measurement.y.shape[1:], [basis.size for basis in bases])
         return GridView(measurement, bases, measurement.factors(bases))
 
@@ -110,7 +111,8 @@ class GridEstimator(Network[GridView, GridState]):
         """Run the layers with the indices in `span`. Return the new state and the given `state`.
 
         The solver stops updating an observation once it has converged, and its iterator ends once
-        all have. `step` is not used.
+        all have. `Network` expects the state before the last layer as the second result. `finish`
+        does not use that state here, and `step` is not used either.
         """
         output = state.output
         if len(span) == len(self.layers):  # This call is faster, since it builds only one output.
@@ -151,9 +153,9 @@ def _predicted_nmse(output: KroSBLOutput, bases: Bases, measurement: Measurement
     `_unobserved_share`.
     """
     posterior = output._posterior
-    # The posterior mean of g has the core `z` and the matrices `gains`. An axis's gain is
-    # diag(γ)·Φᴴ·U, where U holds the eigenvectors of Φ·diag(γ)·Φᴴ. The channel then has the
-    # matrices A·gain, and `grams` holds (A·gain)ᴴ·(A·gain) for each axis.
+    # The posterior mean of g has the core `z` and the matrices `gains`. Here `gain` is not an entry
+    # of g, but an axis's matrix diag(γ)·Φᴴ·U, where U holds the eigenvectors of Φ·diag(γ)·Φᴴ. The
+    # channel then has the matrices A·gain, and `grams` holds (A·gain)ᴴ·(A·gain) for each axis.
     grams = [basis.gram(gain) for basis, gain in zip(bases, posterior.gains, strict=True)]
     # The trace of the channel's prior covariance is the product over the axes of ‖a‖²·Σγ, where a
     # is any column of A.

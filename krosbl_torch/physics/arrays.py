@@ -22,10 +22,11 @@ from krosbl_torch.core.errors import brief, require, require_count, require_rang
 # The number of elements of a linear array, or (rows, columns) of a planar one.
 Shape = int | Sequence[int]
 # These multiply the cosines of the IRS, the MS and the BS. The MS transmits, so its response enters
-# the channel conjugated, which is the same as negating its cosines. The cosines of the IRS are
-# those of a path's arrival minus those of its departure.
+# the channel conjugated, which is the same as negating its cosines. At the IRS, a cascaded path's
+# cosines are those of its arrival minus those of its departure, so they lie between −2 and 2.
 SIGNS = (1, -1, 1)
-Spacing = float | Sequence[float | Sequence[float]]  # for all arrays, or for the IRS, MS and BS
+# One for all arrays, or one each for the IRS, MS and BS, which may be a pair as in `Array.spacing`.
+Spacing = float | Sequence[float | Sequence[float]]
 _MIN_SPACING = 1e-3  # A spacing of fewer wavelengths than this is refused as a mistake.
 
 
@@ -50,7 +51,7 @@ class Array:
     shape: tuple[int, ...]
     spacing: float | tuple[float, ...] = 0.5  # in wavelengths; or (between rows, between columns)
 
-    is_lattice: ClassVar[bool] = True  # True for uniform spacing, which allows FFTs.
+    is_lattice: ClassVar[bool] = True  # A lattice allows FFTs. It is False in `layouts.py`.
 
     @property
     def size(self) -> int:

@@ -58,19 +58,22 @@ class KroSBL(nn.Module):
         prune_relative: do the same below this fraction of that γj's largest entry. It may be a
             list with a fraction for each factor, or a function from the estimated SNRs in dB (n,)
             to fractions (n,).
-        tol: stop a problem once a layer changes its mean by at most this fraction of its norm.
+        tol: stop a problem once a layer changes the posterior mean of g by at most this fraction
+            of that mean's norm.
         learnable: False, True for "damping", or some of "damping", "noise", "adaptive",
             "pairs" and "coupling". Before training, each leaves the classical result unchanged.
             They learn, in that order, a step size for each factor, a multiplier of the noise
             variance, a perceptron that sets each grid point's step, that perceptron with inputs
-            from pairs of grid points, and a smoothing of γ. docs/solver.md has the details.
+            from pairs of grid points, and the strength of a smoothing of γ along its grid. A step
+            leads from the old γ towards the rule's γ. docs/solver.md has the details.
         tied: share one set of parameters between the layers.
-        readout: "mean", or "rank-one" where g is known to be an outer product.
+        readout: the estimate of g. "mean" is the posterior mean. "rank-one" is the outer product
+            whose Φg is nearest to that of the mean, for a g that is known to be an outer product.
         coupling: β of the pattern-coupled prior, from 0 (none) to 1. That prior ties each entry
             of γj to its two neighbours.
         axes: the number of factors that a learnable network will be given.
-        cautious: below an SNR of 0 dB, assume more noise than there is. Otherwise a
-            factor with many more columns than rows fits the noise there.
+        cautious: give the M-step a larger σ² if the SNR of one measurement is below 0 dB. Otherwise
+            a factor with many more columns than rows fits the noise at such an SNR.
     """
 
     def __init__(
@@ -171,13 +174,13 @@ class KroSBL(nn.Module):
     def footprint(self, rows: Sequence[int], columns: Sequence[int]) -> int:
         """Estimate the bytes that a layer holds for one problem.
 
-        Factor j has `rows[j]` rows and `columns[j]` columns. An error is raised if a rule would
-        build an array over the whole grid, and the grid has more than `DENSE_LIMIT` points.
+        Factor j has `rows[j]` rows and `columns[j]` columns. An error is raised if the grid has
+        more than `DENSE_LIMIT` points, and a layer has a built-in rule other than "fixed-point".
         """
         # About 8 arrays of the size of y, and 4 of the size of each factor, at 16 bytes an entry.
         entries = 8 * math.prod(rows) + 4 * sum(m * n for m, n in zip(rows, columns, strict=True))
         built_in_rules = [layer.rule for layer in self.layers if not layer.has_own_rule]
-        # These rules build the second moment on the whole grid, as a user's rule may.
+        # These rules build g's posterior second moment on the whole grid, as a user's rule may.
         dense_rules = [name for name in built_in_rules if name != "fixed-point"]
         if dense_rules:
             require(
@@ -305,8 +308,8 @@ def has_converged(state: Posterior, previous: Posterior | None, tol: float) -> T
     with torch.no_grad():
         # The whole mean is never built. A fibre is its entries along the first axis, here at the
         # largest γ of each other axis. The change of one fibre is a lower bound on the change of
-        # the mean, and nearly always exceeds the limit. Only the other problems get the exact test.
-        # The factor 2 makes this first test more lenient than the exact one.
+        # the mean, and nearly always exceeds what `tol` allows. Only where it does not is the exact
+        # test made. The factor 2 makes this first test more lenient than the exact one.
         strongest = [gamma.argmax(1).view(-1, 1, 1) for gamma in state.gammas[1:]]
         fibre_change = kron.energy(_fibre(new, strongest) - _fibre(old, strongest))
         converged = fibre_change <= 2 * tol**2 * energy_bound

@@ -60,7 +60,7 @@ class Problem:
     def snr_db(self, noise_var: Tensor, pooled: bool = False) -> Tensor:
         """Estimate the SNR (n,) in dB of one measurement, as (power − σ²) / σ².
 
-        If `pooled`, it is multiplied by the number of measurements. The limits only keep it finite.
+        If `pooled`, it is multiplied by the number of measurements. The clamps only keep it finite.
         """
         ratio = self.power / torch.maximum(noise_var, 1e-12 * self.power).clamp_min(1e-30)
         return 10 * ((ratio - 1).clamp_min(1e-10) * (self.measurements if pooled else 1)).log10()
@@ -112,8 +112,9 @@ def pose(
     y is (..., M1, …, Md), factor j is (..., Mj, Nj), and `noise_var` is (...) or None if unknown.
     The batch axes "..." broadcast, and are flattened to n.
 
-    If `matched`, each factor is scaled to columns of mean energy 1, and y to the energy N1·…·Nd.
-    Then γ = 1 predicts the power of y, and the layers' thresholds are relative to the data.
+    `matched` stands for `KroSBL`'s init="matched". It scales each factor to columns of mean energy
+    1, and y to the energy N1·…·Nd. Then γ = 1 predicts the power of y, and the layers' thresholds
+    are relative to the data. Without `matched`, nothing is scaled.
     """
     y, factors = _checked(y, factors)
     axes = len(factors)
@@ -190,8 +191,9 @@ def noise_level(y: Tensor) -> Tensor:
     """Estimate σ² (n,) from the least singular values of the unfoldings of y (n, M1, …, Md).
 
     A sparse signal has low rank along some axis, so the least singular value of that unfolding
-    belongs to the noise. For an M × R matrix with R ≥ 2M it is near σ(√R − √M). Only unfoldings of
-    such a shape are used. The result is the least of their estimates, or 0 if there is none.
+    belongs to the noise. It is near σ(√long − √short), for the two sizes of the matrix. Only
+    unfoldings with 1 < short ≤ long / 2 are used. The result is the least of their estimates, or 0
+    if there is none.
     """
     levels = []
     for axis in range(y.ndim - 1):

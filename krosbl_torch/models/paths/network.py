@@ -47,8 +47,9 @@ _FINAL_RANK = 6
 # `grow` adds up to this many paths to a link. Over a band it adds twice as many, since the delays
 # resolve more paths.
 _PATHS_PER_GROWTH = 4
-# Cross-validation is repeated from an empty list of paths if three things hold. First, the number
-# of samples that carry signal is below this multiple of the noise peak.
+# Cross-validation is repeated from an empty list of paths if it refits the station's link and three
+# things hold. First, the number of samples that carry signal (K_I times the effective rank of the
+# fitted y) is below this multiple of the noise peak.
 _FEW_SAMPLES = 1.1
 # Second, the first cross-validation multiplied the expected error by more than this.
 _ERROR_RISE = 5.0
@@ -62,8 +63,8 @@ class PathNetwork(Network[PathView, PathState]):
     """Layers that fit the paths of the user's link and of the station's in turn.
 
     Args:
-        layers: the number of iterations. The first add one path to each link, the later ones
-            two, and the last two none.
+        layers: the number of iterations. The first four add one path to each link, the later ones
+            two, and the last two none. The very first adds no path to the station's link.
         learnable: whether to learn corrections to each path's γ, damping and step size. Before
             training, the result equals the classical one.
     """
@@ -95,7 +96,7 @@ class PathNetwork(Network[PathView, PathState]):
                 user_adds = 2
             station_adds = user_adds if depth > 0 else 0  # The station starts with a path.
             rank = _FINAL_RANK if is_final else _RANK
-            remaining = 1 - (depth + 1) / layers
+            remaining = 1 - (depth + 1) / layers  # an input of the controllers
             return PathLayer((user_adds, station_adds), rank, remaining, controllers)
 
         self.layers = nn.ModuleList(map(layer, range(layers)))
@@ -106,9 +107,10 @@ class PathNetwork(Network[PathView, PathState]):
         return cast(list[PathLayer], list(self.layers))
 
     def prepare(self, measurement: Measurement) -> PathView:
-        """Return the view of a measurement, with a searched start for H_bs if it needs one.
+        """Return the view of a measurement, with plane wavefronts unless `near_field` is set.
 
-        The wavefronts are plane, unless the caller has set `near_field`.
+        With non-diagonal settings, several panels or a schedule, this also searches for the first
+        paths of an unknown H_bs.
         """
         return PathView.of(with_station_start(measurement), bool(measurement.options.near_field))
 
@@ -134,7 +136,8 @@ class PathNetwork(Network[PathView, PathState]):
         fit = fits.of_links(view, run.state)
         fit = fit._replace(error=self._cross_validated_error(view, run.state, fit))
         estimate = estimate_of(measurement, view, fit)
-        # These are the parts (N, 2) of the forecast due to ambiguous directions at the MS and BS.
+        # These are the parts (N, 2) of the forecast due to ambiguous directions at the MS and BS,
+        # which the pilots or the combiner cannot distinguish from other directions.
         return replace(estimate, _ambiguity=fits.ambiguous_nmse(fit))
 
     def choose_model(
@@ -143,7 +146,7 @@ class PathNetwork(Network[PathView, PathState]):
         """Choose between plane and curved wavefronts, and between a still and a moving user.
 
         `driver.run` calls `prepare` and all layers, and `driver.finish` calls `finish`.
-        `best_wavefronts` calls both for each model that it tries, on the users concerned. A run's
+        `best_wavefronts` makes both choices, and calls these two on the users concerned. A run's
         `outputs` are the links after any earlier layers that were asked for, and are passed on.
         """
 
@@ -152,7 +155,7 @@ class PathNetwork(Network[PathView, PathState]):
             return FirstPass(view, two_links.pruned(view, run.state), run.outputs)
 
         def finish(subset: Measurement, first: FirstPass) -> ChannelEstimate:
-            # `finish` does not use the state before the last layer, so the final one stands in.
+            # `self.finish` does not use `before`, the state before the last layer.
             run = Unfolded(state=first.links, before=first.links, outputs=list(first.outputs))
             return driver.finish(subset, first.view, run)
 
@@ -177,7 +180,7 @@ class PathNetwork(Network[PathView, PathState]):
         For one still user on one subcarrier, the refinement begins with joint steps on both links.
         """
         adding = [layer for layer in self.stack if layer.adds[USER]][-1]  # the last that adds paths
-        sides = view.unknown_sides(sides)
+        sides = view.unknown_sides(sides)  # This leaves out an H_bs that the caller gave.
         new_paths = _PATHS_PER_GROWTH * (1 + len(view.delay_axes))
         for side in sides:  # `min_power` is in units of the noise peak.
             links = adding.fit_link(view, links, side, adds=new_paths, min_power=1)
@@ -197,9 +200,9 @@ class PathNetwork(Network[PathView, PathState]):
     def _cross_validated_error(self, view: PathView, links: PathState, fit: PathFit) -> Tensor:
         """Return each user's expected squared error (...), cross-validated on held-out settings.
 
-        The fit without those settings starts from each link's two strongest paths, so that it
-        cannot fail through a wrong first path. A station's link that several users share is held
-        fixed.
+        The training view is the view without those settings. Its fit starts from each link's two
+        strongest paths, so that it cannot fail through a wrong first path. A station's link that
+        several users share is held fixed.
         """
         sides = view.unknown_sides(BOTH if view.users == 1 else (USER,))
         # From here on, each user is a group of one.
@@ -216,8 +219,9 @@ class PathNetwork(Network[PathView, PathState]):
             """Fit the training view without any paths of the first fit."""
             return fits.of_links(training, self.first_pass(training).links)
 
-        # `fits.checked` adds the model's error. Where the fit has many parameters for its samples,
-        # it also calls the refit with the indices of those users and their training view.
+        # `fits.checked` adds the error that a residual above the noise implies. It also
+        # cross-validates the users whose fit has many parameters for its samples, by calling
+        # `from_strongest` with their indices and their training view.
         checked = fits.checked(user_view, user_fit, from_strongest)
         error = checked.error
         # The two strongest paths were chosen with all settings. With very few settings, the second
@@ -330,7 +334,7 @@ def _paths(view: PathView, fit: PathFit, with_dopplers: bool) -> Paths:
         gains = gains * factors
     delays = None
     if view.carrier is not None:
-        # The delay's coordinate is 2π·carrier·delay.
+        # The delay's coordinate is 2π·carrier·delay, with the carrier frequency in Hz.
         phases = in_delay[0][..., 0] if view.delay_axes else torch.zeros_like(gains.real)
         delays = phases / (2 * math.pi * view.carrier)
     surface = view.irs.aperture
@@ -338,7 +342,8 @@ def _paths(view: PathView, fit: PathFit, with_dopplers: bool) -> Paths:
     shifts = at_surface[..., surface.dims :].sum(-1)
     gains = gains * phasor(shifts)  # This advances the gains from the middle time to the latest.
     dopplers = (shifts * _rates(view) / (2 * math.pi)).to(shifts) if with_dopplers else None
-    # `Paths` always has one more curvature than phase steps. For plane waves, they are zeros.
+    # `Paths` always has the curvatures of x² and x³ on a linear surface, and of x², y² and xy on a
+    # planar one. For plane waves, they are zeros.
     missing = surface.step_dims + 1 - surface.curvature_dims
     curvatures = at_surface.narrow(-1, surface.step_dims, surface.curvature_dims)
     curvatures = torch.nn.functional.pad(curvatures, (0, missing))

@@ -1,7 +1,7 @@
 """Choosing by evidence between a still and a moving user, and between plane and curved wavefronts.
 
-A fit with curved wavefronts is expensive. It is tried only where a score test on the fit with plane
-wavefronts suggests curvature. Results of shape (n,) have an entry for each group of users.
+A fit with curved wavefronts is expensive. It is tried only where the fit with plane wavefronts
+shows signs of curvature. Results of shape (n,) have an entry for each group of users.
 """
 
 from collections.abc import Callable, Sequence
@@ -25,14 +25,14 @@ from krosbl_torch.physics.measurement import Measurement
 from krosbl_torch.result import ChannelEstimate
 
 # The values of these constants are empirical.
-# The score test suggests curvature if one user's score exceeds this many noise variances. The sum
-# of U users' scores scatters √U times as much, so its threshold is multiplied by √U.
+# On a long array, the score of `may_be_curved` suggests curvature above this many noise variances.
+# The sum of U users' scores scatters √U times as much, so its threshold is multiplied by √U.
 _SCORE_THRESHOLD = 13.0
 # Paths that are not yet found add about this much to each user's score. This bias does not average
 # out over a group, so it is subtracted for each user after the first.
 _SCORE_BIAS = 3.0
-# An array is long if a side exceeds this many wavelengths. The curvature of a near source's
-# wavefront then changes the phase at the edges by a radian or more.
+# An array is long if its width or height exceeds this many wavelengths. The curvature of a near
+# source's wavefront then changes the phase at the edges by a radian or more.
 _LONG_ARRAY = 24
 # A residual is large if its energy beyond the noise exceeds this fraction of the energy of y.
 _LARGE_RESIDUAL = 0.01
@@ -69,7 +69,7 @@ def best_wavefronts(
         begin: begin(measurement, curved) makes a first pass.
         finish: finish(measurement, first pass) completes that pass to an estimate.
         sides: the links that `begin` fits.
-        first: the first pass under the caller's model, if it has already been made.
+        first: the result of begin(measurement, bool(options.near_field)), if it is already known.
     """
 
     def begin_still(measurement: Measurement, curved: bool) -> FirstPass:
@@ -155,11 +155,14 @@ def _completed(
 
 @torch.no_grad()
 def may_be_curved(view: PathView, links: PathState) -> Tensor:
-    """Return a mask (n,) of the groups for which a score test suggests curved wavefronts.
+    """Return a mask (n,) of the groups whose fit with plane wavefronts shows signs of curvature.
 
-    The score is the further decrease of the cost, in noise variances, that a Gauss-Newton step
-    predicts if the users' paths may also change their curvatures. Only the users' paths are tested,
-    since a curvature of the station's link can be moved to them.
+    The main sign is a high score. The score is the further decrease of the least-squares cost that
+    a Gauss-Newton step predicts if the users' paths may also change their curvatures. It is in
+    noise variances, and less what noise alone would give. Only the users' paths are tested, since
+    a phase at each element gives the same cascaded channel whichever link it belongs to.
+
+    On a long surface, many fitted parameters and a large residual are signs too.
     """
     # This is the problem of the user's link, in the station's two strongest eigenbeams.
     problem = two_links.conditioned(view, links, USER, rank=2).problem
