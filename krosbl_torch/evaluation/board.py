@@ -2,7 +2,7 @@
 
 Each method is one TensorBoard run, named after the method's label. All runs use the same tags, so
 TensorBoard draws the methods in the same chart. TensorBoard's "step" holds the horizontal axis: the
-SNR, the varied key or the layer.
+SNR, the varied key, or the layer of a network after which the estimate is scored.
 
 TensorBoard sorts sections and charts by name, and opens only the first two sections. The names are
 chosen for this order: `comparison`, `damping` (from training), `figures`, `metrics_against_…`.
@@ -25,8 +25,8 @@ from krosbl_torch.evaluation.results import Chart, Curve
 LINK = "http://localhost:6006/?smoothing=0#timeseries"
 
 _FILE_SUFFIX = ".comparison"  # marks the event files that `write` made, and may therefore delete
-# A longer label loses its beginning. This is about half of the 260 characters that Windows allows
-# in a whole path.
+# A run's name keeps at most this many of its label's last bytes. That is about half of the 260
+# characters that Windows allows in a whole path.
 _MAX_NAME_BYTES = 120
 # These are the characters, and the names of devices, that Windows refuses in a folder's name.
 _FORBIDDEN_CHARACTERS = re.compile(r'[<>:"|?*\x00-\x1f\x7f-\x9f\ud800-\udfff]')
@@ -64,10 +64,10 @@ def write(folder: Path, charts: Sequence[Chart], figures: Mapping[str, Figure]) 
 
 
 def _log_curve(run: SummaryWriter, chart: Chart, curve: Curve) -> None:
-    """Log a curve's finite points. For a mean over several training runs, log their deviation too.
+    """Log a curve's finite points, and for a mean over seeds also their standard deviation.
 
-    `curve.seeds` counts those runs. `chart.key` names the horizontal axis, and `chart.title` lists
-    the values that are held fixed.
+    `curve.seeds` counts the separately trained networks that are averaged. `chart.key` names the
+    horizontal axis, and `chart.title` lists the values that are held fixed.
     """
     axis_suffix, steps = _steps(curve)
     axis = chart.key + axis_suffix
@@ -78,7 +78,7 @@ def _log_curve(run: SummaryWriter, chart: Chart, curve: Curve) -> None:
         # TensorBoard cuts off the end of a long tag, so the fixed values come last.
         fixed = f" at {chart.title}" if chart.title else ""
         tag = _tag("comparison", f"{position}_nmse_against_{axis}{fixed}")
-    _, band_tops = curve.band  # Over seeds, the band's top is y plus one standard deviation.
+    _, band_tops = curve.band  # For a mean over seeds, `band` is y ± the standard deviation.
     for step, value, band_top in zip(steps, curve.y, band_tops, strict=True):
         if math.isfinite(value):
             run.add_scalar(tag, value, step)
@@ -117,7 +117,8 @@ def _steps(curve: Curve) -> tuple[str, list[int]]:
     """Return a suffix for the name of the horizontal axis, and the curve's x as integer steps.
 
     TensorBoard accepts only integer steps. Fractional values are multiplied by 10 or 100, with the
-    suffix "_x10" or "_x100". Any other values are numbered from 0, with the suffix "_index".
+    suffix "_x10" or "_x100". Values that need more decimals, or are not numbers, are numbered from
+    0, with the suffix "_index".
     """
     for scale in (1, 10, 100) if curve.is_numeric else ():
         steps = [round(scale * x) for x in curve.x]

@@ -6,9 +6,11 @@ that is stored as B×R most likely needs a conjugate too. Such a W is never tran
 Each of the R outputs feeds one radio chain. A `Layout` has the names `axes` of W's stored axes, the
 sizes `batch` of its batch axes, and `permuted`, which is true if the order is not the documented
 one. Its `size(axis)` is 1 for an axis that W lacks, and `places(axis)` lists the axis's indices.
-`layouts.possible` gives W's candidate layouts: the documented order, that order with an axis PARTS
-of real and imaginary parts, and the permutations. `layouts.declared` checks the user's list of axes
-and returns it as a layout, and `layouts.arrange` applies the chosen one.
+
+`layouts` is the module `axes.py`, whose `BATCH` is the name "n". `layouts.possible` gives W's
+candidate layouts: the documented order, that order with an axis PARTS of real and imaginary parts,
+and the permutations. `layouts.declared` checks the user's list of axes and returns it as a layout,
+and `layouts.arrange` applies the chosen one.
 """
 
 import math
@@ -163,7 +165,7 @@ def _is_transposed(layout: Layout) -> bool:
 
 
 def _could_be_per_setting(file: Variables, Y_sizes: Received, documented_only: bool) -> bool:
-    """Tell whether W has the sizes of several combiners, each for B ≥ max(R, 2) antennas.
+    """Tell whether W's sizes fit a combiner for each setting, with K_I > 1 and B ≥ max(R, 2).
 
     With `documented_only`, layouts with permuted axes do not count.
     """

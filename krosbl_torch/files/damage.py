@@ -24,8 +24,9 @@ def decoding() -> Iterator[None]:
     except (KroSBLError, PermissionError):
         raise
     except Exception as error:  # zipfile, zlib, NumPy and h5py raise a dozen unrelated types
-        # `mat5` calls next() for each part of a variable, which raises StopIteration if a part is
-        # missing. A generator turns that into a RuntimeError, with the StopIteration as its cause.
+        # The reader of .mat files calls next() for each part of a variable, which raises
+        # StopIteration if a part is missing. A generator turns that into a RuntimeError, with the
+        # StopIteration as its cause.
         ends_early = isinstance(error.__cause__ or error, StopIteration)
         if ends_early:
             cause = "a variable ends early"
@@ -35,7 +36,7 @@ def decoding() -> Iterator[None]:
 
 
 def watched(catalog: Catalog) -> Catalog:
-    """Return a catalog that reports damage when one of its arrays is described or loaded."""
+    """Return a catalog that reports damage when an entry is called or its array is loaded."""
     return {name: partial(_describe, describe) for name, describe in catalog.items()}
 
 

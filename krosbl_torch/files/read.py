@@ -1,7 +1,9 @@
 """Reading measurements, channels and designs.
 
-Each reader takes `names`, which maps our name for a variable to the file's, such as
-`{"Y": "rx", "Theta": "cfg.phases"}`, to the path of a CSV file, or to None to leave it out.
+Each reader takes `names`, which maps a variable's library name to the file's name for it, such as
+`{"Y": "rx", "Theta": "cfg.phases"}`. A value may also be the path of a CSV file, or None to leave
+the variable out.
+
 `axes` names the axes of a variable where the sizes are ambiguous, such as
 `{"Y": ["B", "K_I", "n"]}`. A message that suggests an option puts `section`, such as "data.",
 before it. `path` is a file, or a folder of .npy files, tables or sweeps.
@@ -63,7 +65,7 @@ class PilotFile(Extras, _Pilots):  # type: ignore[misc]
     frequencies: np.ndarray | None  # (F,) in Hz
     irs_shape: Shape | None  # (rows, columns), if Theta was stored as patterns
     weights: np.ndarray | None  # (n, K_I): 2 means half the noise power, 0 leaves a setting out
-    times: np.ndarray | None  # (n, K_I): when each setting was sent
+    times: np.ndarray | None  # (n, K_I): when each setting was sent, in any unit
 
     def surface(self, given: Any) -> Any:
         """Return the shape of Theta's patterns if it has any, and else the `given` irs_shape.
@@ -138,10 +140,10 @@ def pilots_in(
     matrices: bool = False,
     per_setting: tuple[str, ...] = (),
 ) -> tuple[PilotFile, Shape]:
-    """Return the measurement in an open file, and the stored sizes of the axes that form n.
+    """Return the measurement in an open file, and the sizes of its batch axes as stored.
 
-    With `matrices`, each setting is a block-diagonal matrix, and Theta is ([n], L, G, K_I).
-    `per_setting` is the result of `per_setting_variables`.
+    Those axes are flattened into the one axis n. With `matrices`, each setting is a block-diagonal
+    matrix, and Theta is ([n], L, G, K_I). `per_setting` is the result of `per_setting_variables`.
     """
     axes = {} if axes is None else axes
     require(isinstance(axes, Mapping), f"{file.section}axes must map variables to lists of axes")
@@ -198,7 +200,7 @@ def pilots_in(
         _variances(file, batch_of(layouts)) if stored_noise else None,
         combiner=W,
         frequencies=frequencies,
-        irs_shape=pattern if len(squeezed(pattern)) == 2 else None,  # One row or column is a line.
+        irs_shape=pattern if len(squeezed(pattern)) == 2 else None,  # 1×L is a linear surface.
         **{name: _by_setting(file, name, Y) for name in ("weights", "times")},
     )
     if file.stored["Y"].kind == SWEEP and frequencies is not None and not Y.imag.any():
@@ -249,8 +251,8 @@ def read_links(
 ) -> Links:
     """Read `H_bs`, `H_ms` and, where they are there, `H_direct` and `frequencies`.
 
-    With `downlink=True` each matrix is stored transposed. With None the links are read as an
-    uplink, with a warning if they look like a downlink.
+    With `downlink=True` each matrix is stored transposed, with no conjugate. With None the links
+    are read as an uplink, with a warning if they look like a downlink.
     """
     optional = ["H_direct", "frequencies"]
     with open_variables(path, ["H_bs", "H_ms"], optional, names, section) as file:
@@ -364,7 +366,8 @@ def _by_setting(file: Variables, name: str, Y: np.ndarray) -> np.ndarray | None:
     full_shape = (K_I, n) if settings_first else (n, K_I)
     shape_fits = squeezed(stored.shape) in (squeezed((K_I,)), squeezed(full_shape))
     if not shape_fits or stored.dtype.kind == "c":
-        if name == "weights" or name in file.names:  # Unnamed times are skipped silently.
+        # `times` is skipped silently, unless the user has assigned it with names.times.
+        if name == "weights" or name in file.names:
             file.skip(name, f"wanted a real number for each setting: {K_I}, or {show(full_shape)}")
         return None
     values = file.load(name).astype(np.float64)

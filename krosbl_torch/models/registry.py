@@ -46,8 +46,8 @@ _IMPORT = re.compile(r"[A-Za-z_][\w.]*:[A-Za-z_]\w*")  # "module:attribute"
 
 Part = nn.Module | str | Path  # a network, its name or the path of its checkpoint
 
-# These are the only classes that a checkpoint can name. Each stores the keyword arguments that it
-# was built with as `arguments`.
+# A checkpoint can name only these classes and `KroSBL` (see `load_model`). Each stores the keyword
+# arguments that it was built with as `arguments`.
 KINDS: dict[str, type[nn.Module]] = {
     "grid": GridNetwork,
     "paths": PathNetwork,
@@ -103,11 +103,11 @@ def load_model(name: str | Path, own: Any = None) -> Any:
         # factors, it is the general solver `KroSBL`, which has no angular grid.
         kinds = KINDS | {"grid": KroSBL} if "axes" in checkpoint[HEADER]["network"] else KINDS
         network = build_network(checkpoint[HEADER], copy.deepcopy(own), kinds)
-        # The keys of the network's own weights begin with `PREFIX`.
+        # In a checkpoint, the key of each of the network's weights begins with `PREFIX`.
         state = {k.removeprefix(PREFIX): v for k, v in weights.items() if k.startswith(PREFIX)}  # type: ignore[union-attr]
         if is_own_network:  # It keeps the precision that it was trained in.
             network.load_state_dict(state, assign=True)
-        else:  # Double precision loses no digits, and the layers cast the weights to the data's.
+        else:  # Double precision loses no digits. The layers cast the weights to the data's dtype.
             network.double().load_state_dict(state)
         require(_is_finite(network), "its weights are not finite")
     except (AttributeError, KeyError, RuntimeError, TypeError, ValueError) as error:
@@ -117,7 +117,7 @@ def load_model(name: str | Path, own: Any = None) -> Any:
 
 
 def save_model(network: nn.Module, path: str | Path) -> None:
-    """Write a checkpoint that `load_model` reads, and that serves as a method everywhere.
+    """Write a checkpoint that `load_model` reads, and whose path can replace a method's name.
 
     A checkpoint holds no code. If the network or its rule is your own, give that to `load_model`
     as `own`.
@@ -128,7 +128,7 @@ def save_model(network: nn.Module, path: str | Path) -> None:
     kind = kind_of_class.get(type(network), OWN)
     arguments = {} if kind == OWN else dict(network.arguments)  # type: ignore[arg-type]
     if isinstance(network, GridNetwork) and kind != OWN:
-        arguments["grid"] = network.grid
+        arguments["grid"] = network.grid  # `network.arguments` has only those of its base class.
     # A built-in rule is a name, and the default is None. Any other rule is the caller's code.
     if not isinstance(arguments.get("rule") or "", str):
         require(callable(arguments["rule"]), "layers with a list of rules cannot be saved")
@@ -149,9 +149,10 @@ def shipped(name: str) -> Any:
 def load_part(option: str, given: Part, *kinds: type[nn.Module]) -> Any:
     """Return the network that was `given` for a method's option, such as `paths=` or `judge=`.
 
-    `given` is a network, a shipped model's name or a checkpoint's path. If it equals `option`, as
-    in paths="paths", an untrained network of the first class in `kinds` is built. An error names
-    the `option` if the network is not of one of the classes `kinds`.
+    `given` is a network, a checkpoint's path, or the name of a shipped model: an estimator in
+    `SHIPPED`, or "judge" for the referee. Otherwise, if it equals `option`, as in paths="paths", an
+    untrained network of the first class in `kinds` is built. An error names the `option` if the
+    network is not of one of the classes `kinds`.
     """
     if given in (*SHIPPED, "judge"):
         given = shipped(given)

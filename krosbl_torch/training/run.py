@@ -52,8 +52,8 @@ def train(config: Mapping[str, Any], folder: Path, resume: bool = False) -> dict
 
     data = ChannelDataModule(recipe["data"], seed=seed, **keys_for(ChannelDataModule))
     module = UnfoldingModule(recipe["model"], data.scenario, seed=seed, **keys_for(UnfoldingModule))
-    # Log the layers' learned damping after the test, which has the best weights, and not after
-    # `Trainer.fit`, which ends with the last weights.
+    # Log the layers' learned damping, the exponent α in γ ← γ·(proposed γ/γ)^α, after the test.
+    # The test has the best weights, whereas `Trainer.fit` ends with the last weights.
     module._damping_stage = "test"
     # After training, the part that predicts the NMSE is fitted again to this many further batches.
     forecast_batches = fit.get("forecast_batches", 0)
@@ -70,7 +70,7 @@ def train(config: Mapping[str, Any], folder: Path, resume: bool = False) -> dict
         # These are the numbers of elements, user's antennas, settings and pilot symbols.
         sizes = {(s.arrays.irs.size, s.arrays.ms.size, s.K_I, s.K_P) for s in scenarios}
         require(len(sizes) == 1, "a design has one size, so fit.K_I and fit.mix cannot vary it")
-    # A checkpoint cannot store the user's own rule or network, so `OWN` takes its place.
+    # A checkpoint cannot store the user's own rule or network, so the string `OWN` takes its place.
     model = {key: OWN if is_own(value) else value for key, value in recipe["model"].items()}
     recipe = {**recipe, "model": model}
     trainer = _trainer(config["trainer"], recipe, folder)
@@ -176,8 +176,8 @@ def _for_lightning(path: Path) -> str:
 class _ConciseLogger(TensorBoardLogger):
     """A logger that leaves out the epoch and the scores of the reference networks.
 
-    The data has no epochs. The references are an untrained copy of the network and the `start`,
-    whose scores the module logs as TensorBoard runs of their own.
+    The data has no epochs. The references are an untrained copy of the network, and the network
+    `fit.start` that is fine-tuned. The module logs their scores as separate TensorBoard runs.
     """
 
     def log_metrics(self, metrics: Mapping[str, float], step: int | None = None) -> None:

@@ -6,13 +6,13 @@ common direction at the surface, a curvature, a delay and a complex scale can be
 to the other.
 
 "..." is the four leading axes of this package, and there are K_I settings. E counts the outputs of
-a link's own end, and R the outputs or eigenbeams of the other link. A link has P paths of D
-coordinates each. The matrix A holds the columns of its paths, and A′ their derivatives: all P in
-coordinate 1, then in coordinate 2, and so on.
+a link's own end. A link has P paths of D coordinates each. The matrix A holds the columns of its
+paths, and A′ their derivatives: all P in coordinate 1, then in coordinate 2, and so on.
 
-A `Conditional` is one link's `problem` with the other link fixed. Its `basis` projects y on the
-other link's eigenbeams, as `as_measured` does for any signal, and its columns times `gain_scale`
-are at the scale of the link's gains.
+A `Conditional` is one link's `problem` with the other link fixed. Its `basis` projects y on R of
+the other link's eigenbeams, as `as_measured` does for any signal. If `basis` is None, R counts all
+of the other link's outputs. The problem's columns times `gain_scale` are at the scale of the link's
+gains.
 """
 
 from collections.abc import Callable, Sequence
@@ -39,8 +39,8 @@ from krosbl_torch.models.paths.view import PathView
 from krosbl_torch.physics.settings import BOTH, STATION, USER
 
 # The values of these constants are empirical.
-# The joint descent (`refined_jointly`) ends when a step would lower the cost by less than this many
-# noise variances.
+# The joint descent (`refined_jointly`) ends after a step that was predicted to lower the cost by at
+# most this many noise variances.
 _JOINT_TOLERANCE = 1.0
 # A joint step projects y, for each link, on this many of the other link's eigenbeams.
 _JOINT_RANK = 4
@@ -72,7 +72,7 @@ class _Linear(NamedTuple):
 def refined_jointly(view: PathView, links: PathState) -> PathState:
     """Take Levenberg-Marquardt steps on both links at once, for one still user on one subcarrier.
 
-    If several paths lie in one beam, a change of one link can be compensated by the other link.
+    If several paths lie within a beamwidth, a change of one link can be compensated by the other.
     Fitting the links in turn then converges slowly, and adds false paths to explain the remainder.
     """
     damping = torch.full_like(links.residual_var, _JOINT_DAMPING)
@@ -188,7 +188,7 @@ def _linearised(
         is_ambiguous = prior.new_ones(2 + dims, 1)
         bs_start = 2 + problem.apertures[0].dims
         is_ambiguous[bs_start : bs_start + problem.apertures[1].dims] = 0
-        if view.is_non_diagonal:  # Such settings also determine its direction at the surface.
+        if view.is_non_diagonal:  # Non-diagonal settings determine its direction at the surface.
             is_ambiguous[2:bs_start] = 0
         power = kron.abs2(paths.gains)
         is_strongest = torch.arange(count, device=power.device) == power.argmax(-1, keepdim=True)
@@ -202,8 +202,8 @@ def _linearised(
     hessian = (factors.conj().unsqueeze(-1) * gram * factors.unsqueeze(-2)).real
     # These indices pair the two factors' values and derivatives, in the order of [A, A′].
     of_first, of_later = product_rule(first, later)
-    # Each of the other link's outputs has K_I rows. Under a schedule, `first` is the whole column
-    # and counts as one output.
+    # The last axis of `first` is split into (R, K_I). Under a schedule, `first` is the whole
+    # column, and R = 1.
     rows_per_output = y.shape[-2] if view.schedule else residual_y.shape[-3]
     return _Linear(
         first=first[..., of_first, :, :].flatten(-3, -2).unflatten(-1, (-1, rows_per_output)),

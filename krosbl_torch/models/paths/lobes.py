@@ -6,15 +6,17 @@ the data, as a function of direction, then has many lobes of almost equal height
 step stays within one lobe. `on_best_lobes` moves each path to its best lobe. After the last layer,
 `lobe_average` averages over the lobes by their posterior probabilities.
 
-A path's column is a ⊗ b(u), where a holds K entries for its direction at the surface and its delay,
-and b(u) holds the end's E outputs for the direction u. A path's signature is aᴴ·(y minus the other
-paths), with y as a K×E matrix. It estimates b(u), up to a factor, without using the end's geometry.
-A direction is given by its phase steps between neighbouring antennas, which are named `steps`.
+A path's column is a ⊗ b(u). The factor a depends on its direction at the surface and its delay, and
+has K entries, one for each setting and each output or eigenbeam of the other link. b(u) holds the
+end's E outputs for the direction u. A path's signature is aᴴ·(y minus the other paths), with y as a
+K×E matrix. It estimates b(u), up to a factor, without using the end's geometry. A direction is
+given by its phase steps between neighbouring antennas, which are named `steps`.
 
 Each `problem` here is that of one link. Its axes are the surface (0), the end (1) and any delay.
 
 "..." is the four leading axes of this package. P counts paths, S signatures, C candidate directions
-for each signature, D coordinates, Q the end's antennas, and L the surface's elements.
+for each signature, Q the end's antennas, and L the surface's elements. D counts a path's
+coordinates, and in the shape of `steps` or of a fit to them only those at the end.
 """
 
 import math
@@ -286,7 +288,8 @@ def lobe_average(problem: PathProblem, posterior: PathPosterior, weights: Tensor
     # subspace that the end does not observe. The error there is the sum of their energies.
     end = problem.axes[1]
     unobserved_fraction = 1 - end.outputs / at_antennas.shape[-1]
-    # The sensing matrix has unit norm, so Q times the outputs' energy estimates the true channel's.
+    # The sensing matrix has unit Frobenius norm, so Q times the outputs' energy estimates the true
+    # channel's energy.
     true_energy = at_antennas.shape[-1] * kron.energy(end.sense(mean.squeeze(-2)), 1)
     both_energies = kron.energy(mean, 2) + true_energy
     variances = variances + sum_probability * unobserved_fraction * both_energies
@@ -342,7 +345,8 @@ def _posterior_of_lobes(
     ridge = variance.unsqueeze(-1) / _MAX_GAIN_VARIANCE
     _, hessian = _linearised(problem.axes[1], steps, signatures, energies, ridge)
     # The posterior's precision is 2·hessian/variance. It is divided by 1/(2π), the precision of a
-    # Gaussian with the peak density of a uniform phase step.
+    # Gaussian with the peak density of a uniform phase step. That Gaussian is the prior, and adds
+    # the identity matrix.
     precision = 4 * math.pi * hessian / variance[..., None, None, None]
     log_det = torch.linalg.slogdet(precision + devices.eye(steps.shape[-1], steps)).logabsdet
     logits = (explained - explained[..., :1]) / variance.unsqueeze(-1) - log_det / 2
@@ -405,6 +409,7 @@ def _marginal_fits(
     count = paths.gamma.shape[-1]
     variance = posterior.residual_var.double()[..., None, None]
     # `a` and `b` have (1 + D)·P rows: the factors of the P columns, and then of their derivatives.
+    # `product_rule` gives the indices that pair the factors as a ⊗ b, then a′ ⊗ b, then a ⊗ b′.
     in_surface, in_end = product_rule(surface, end)
     a = surface[..., in_surface, :, :].flatten(-3, -2).to(torch.complex128)
     b = end[..., in_end, :, :].flatten(-3, -2).to(torch.complex128)

@@ -52,11 +52,11 @@ LEARNABLE = ("damping", "noise", "forecast")  # `SpectrumNetwork` describes thes
 # A moving user is also fitted as static if the channel's relative squared change from the first
 # setting to the last is below this multiple of the forecast.
 _MAX_STATIC_CHANGE = 4
-# Under non-diagonal settings, these layers (counted from 0) search for the shift that is to be
-# added to the station's directions and subtracted from the user's. Before them, the links are not
-# known well enough.
+# Under non-diagonal settings, these layers (counted from 0) search for an offset in direction at
+# the surface, which is added to the station's directions and subtracted from the user's. Before
+# them, the links are not known well enough.
 _SEARCHING_LAYERS = (2, 4)
-# Each of the three groups of a link's beams is fitted to the measurements in a few of the other
+# Each of a link's up to three groups of beams is fitted to the measurements in a few of the other
 # link's strongest eigenbeams. Their number is the group's *rank*. Early layers use lower ranks,
 # which cost less.
 _LOW_RANKS = (1, 1, 1)
@@ -65,7 +65,7 @@ _HIGH_RANKS = (4, 4, 2)
 
 
 class KnownLink(NamedTuple):
-    """An estimate of H_bs, scaled so that its strongest eigenbeam has unit mean power."""
+    """An estimate of H_bs, scaled so that its strongest eigenbeam has unit power per element."""
 
     matrix: Tensor  # (B, L)
     variance: float  # of the error in each entry
@@ -76,8 +76,8 @@ class SpectrumNetwork(Network[SpectrumView, SpectrumState]):
 
     Args:
         layers: the number of iterations. The first ones use fewer of the other link's eigenbeams.
-        learnable: False, True for all parts, or some of "damping" (of each direction), "noise"
-            (to assume in the E-step) and "forecast".
+        learnable: False, True for all parts, or some of "damping" (the step size of each
+            direction's γ), "noise" (the variance to assume in the E-step) and "forecast".
         rule: your own M-step: a function or a module from a state to the next γ. The state has
             `gamma`, `q` and `s`, which are positive and (..., N1, N2) over the grid of directions,
             and `state.gamma * state.q / state.s` is the plain fixed point. All layers and both
@@ -94,7 +94,7 @@ class SpectrumNetwork(Network[SpectrumView, SpectrumState]):
         rule: Rule | None = None,
     ) -> None:
         super().__init__()
-        generator = seeded_generator(layers, learnable=True)  # a seeded generator for the weights
+        generator = seeded_generator(layers, learnable=True)  # With False, it would return None.
         parts: Collection[str]
         if isinstance(learnable, bool):
             parts = LEARNABLE if learnable else ()
@@ -183,7 +183,7 @@ class SpectrumNetwork(Network[SpectrumView, SpectrumState]):
         return lower_forecast(measurement, estimate, is_slow, fit_as_static)
 
     def stage_depths(self) -> list[int]:
-        """Return the depths at 40% and 70% of the layers, rounded up, unless they are the last."""
+        """Return 40% and 70% of the number of layers, rounded up, unless that is all layers."""
         last = len(self.layers)
         return sorted({(2 * last + 4) // 5, (7 * last + 9) // 10} - {last})
 
@@ -195,8 +195,8 @@ class SpectrumNetwork(Network[SpectrumView, SpectrumState]):
         If the two links have the NMSEs u and v, and independent errors, their product has the NMSE
         u + v + u·v. The forecaster, a small perceptron, turns the logarithm of this into the logit
         of the forecast. The estimate's `_state` holds the forecaster's inputs for training: that
-        logarithm (n,), and the features (n, FEATURES). `auto`'s referee reads `_features` and
-        `_parameters_per_sample`, and `_band` holds the geometry that is needed to predict other
+        logarithm (n,), and the features (n, `layer.FEATURES`). `auto`'s referee reads `_features`
+        and `_parameters_per_sample`, and `_band` holds the geometry that is needed to predict other
         subcarriers.
         """
         links = run.state
@@ -348,7 +348,7 @@ def _features(
     user_nmse: Tensor,
     station_nmse: Tensor,
 ) -> Tensor:
-    """Return the forecaster's inputs (..., FEATURES), as logarithms of about unit size.
+    """Return the forecaster's inputs (..., `layer.FEATURES`), as logarithms of about unit size.
 
     `before` is the state one layer earlier, and the NMSEs (...) are those of the links' posteriors.
     The constant factors are empirical, and only centre and scale the logarithms.

@@ -87,7 +87,7 @@ def compressed(gram: Tensor, matched: Tensor) -> tuple[Tensor, Tensor]:
     The posterior depends on the measurements only through these two products. So any number of
     measurements with unit noise can be replaced by L of them without loss.
     """
-    # S is the Cholesky factor of `gram`. The tiny ridge keeps it invertible if `gram` is zero.
+    # Sᴴ is the lower Cholesky factor of `gram`. The tiny ridge keeps it invertible if `gram` is 0.
     lower = cholesky(gram, torch.finfo(gram.dtype).tiny ** 0.5)
     return lower.mH, torch.linalg.solve_triangular(lower, matched, upper=False)
 
