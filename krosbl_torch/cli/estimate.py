@@ -88,6 +88,7 @@ def _estimate(config: Config) -> None:
     find_method(method).bind(**options)
 
     theta_as = config["theta_as"]  # what Theta's numbers stand for, such as "bits" or "degrees"
+    # These are those of "X" and "W", the combiner, that change with the setting.
     per_setting = per_setting_variables(config["x_as"], config["combiner_as"])
     loaded = read_measurement(
         Path(input_path), names, config["axes"], sources, theta_as, config["band"], per_setting
@@ -96,14 +97,15 @@ def _estimate(config: Config) -> None:
     require(picture is None or len(measurement.Y), "there is no channel to draw")
     # These are the keywords of `estimate_channel` that describe the uplink and its measurement.
     keywords = {key: config[key] for key in _UPLINK_KEYS + _SCHEDULE_KEYS}
-    keywords |= surface.arguments(config, loaded)  # the shapes, panels and optional arrays
+    keywords |= surface.arguments(config, loaded)  # the geometry and the optional arrays
     keywords |= {"combiner": measurement.combiner, "frequencies": measurement.frequencies}
     keywords["weights"] = _weights(measurement, config["weights"])
     keywords["times"] = _times(measurement, config)
     Y, X, Theta, noise_var = measurement
-    # Block-diagonal settings ([n], L, G, K_I) are reduced to the smallest G that holds them.
+    # With theta_as=matrices, the settings are block-diagonal, ([n], L, G, K_I). They are reduced to
+    # the smallest block size G that holds them.
     Theta = surface.smallest_blocks(Theta) if theta_as == MATRICES else Theta
-    # This refuses `bits` and `next_settings` if the surface or the schedule does not allow them.
+    # This refuses `bits` and `next_settings` if the surface, x_as or combiner_as rules them out.
     surface.require_supported(config, keywords, Theta)
     # A folder with frequencies holds a network analyser's sweeps. If they are real, the user must
     # say with y_as whether Y is an amplitude, a power or a level in dB.
@@ -249,8 +251,8 @@ def _variables(estimate: ChannelEstimate) -> dict[str, Any]:
         variables["path_panels"] = paths.panels
     if estimate.links is not None:
         variables["link_bs"], variables["link_ms"] = estimate.links
-    # With wired or coupled elements, the settings Θ are not diagonal, and the cascaded channel H
-    # does not determine the received signal.
+    # With wired groups or mutual coupling, the settings Θ are not diagonal, and the cascaded
+    # channel H does not determine the received signal.
     if not estimate._wiring.is_diagonal:
         variables["terms_bs"], variables["terms_ms"] = _terms(estimate)
     return variables

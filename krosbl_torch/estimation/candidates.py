@@ -75,8 +75,8 @@ STARTS_FROM = {
     Kind.REFINED_REMAINDER: Kind.REFINED,
     Kind.FIRST_REMAINDER: Kind.FIRST_PASS,
 }
-# From this value of F·L·min(K_I, L), the spectrum layers take minutes. The diagnosis and `fit_site`
-# limit their work by it too.
+# From this value of F·L·min(K_I, L), the spectrum layers take minutes. `fit_site` and the tests
+# in `diagnosis/faults.py` limit their work by it too.
 MOST_WORK = 2**23
 # On a layout whose angular grid has no fast transform, the spectrum layers take minutes from this
 # value of F·L·min(K_I, L) times the number of grid points.
@@ -122,7 +122,7 @@ class Candidate(NamedTuple):
     def run(self, measurement: Measurement, direct: bool) -> ChannelEstimate:
         """Fit the measurement, after projecting the direct path out of it if `direct` is true.
 
-        A method that the caller has added (`Kind.OTHER`) gets the settings with no further change.
+        A method that the caller has added (`Kind.OTHER`) is not called through `at_full_rank`.
         """
 
         def fit(subset: Measurement) -> ChannelEstimate:
@@ -181,8 +181,8 @@ def of_spectra(
         if measurement.frequencies is not None and work >= MOST_WORK:
             raise Declined("the spectrum layers would take minutes on so large a band")
         surface = measurement.arrays.irs
-        # A lattice has FFTs. A layout has a fast transform if it is small enough for a sparse
-        # matrix with entries for every pair of its elements.
+        # A lattice has FFTs. A layout's fast transform stores weights for each pair of its
+        # elements, so it is used only if `has_few_pairs`.
         is_slow = not all(panel.is_lattice or has_few_pairs(panel) for panel in surface.panels)
         # `shape_of` is the shape of the surface's angular grid.
         if is_slow and work * math.prod(shape_of(surface)) >= _MOST_DENSE_WORK:
@@ -223,8 +223,9 @@ def with_band_axis(fit: Estimator, measurement: Measurement) -> ChannelEstimate:
 def at_full_rank(fit: Estimator, measurement: Measurement) -> ChannelEstimate:
     """Call a method on the linearly independent combinations of the settings.
 
-    If the caller has subtracted the mean over the settings, for example, that combination holds
-    neither signal nor noise. A method that counted it would underestimate the noise variance.
+    If the caller has subtracted the mean over the settings, for example, the sum of all settings
+    holds neither signal nor noise. A method that counted that combination would underestimate the
+    noise variance.
     """
 
     def at_rank(rank: int, rows: Tensor | slice) -> ChannelEstimate:

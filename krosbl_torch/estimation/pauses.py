@@ -1,8 +1,8 @@
 """Estimating from one measurement whose `times` have a pause, such as a log of several bursts.
 
-A pause is a gap between two settings' times that is far longer than the median gap, and longer
-than all shorter gaps together. A burst is a run of settings with no pause in it. No model of motion
-can predict a channel across a long pause, so three fits are compared by their predicted NMSE:
+A pause is a gap between two settings' times that is over 8 times the median gap, and longer than
+all shorter gaps together. A burst is a run of settings with no pause in it. No model of motion can
+predict a channel across a long pause, so three fits are compared by their predicted NMSE:
 
 1. a fit of the last burst alone;
 2. a fit of all settings, which is the best if the user has hardly moved;
@@ -47,9 +47,13 @@ _REPLACED_FIELDS = (
 def run(
     method: Method, measurement: Measurement, dtype: torch.dtype, progress: bool = False
 ) -> ChannelEstimate:
-    """Call `pipeline.run`, and where the times have a pause, return the best of the three fits."""
+    """Call `pipeline.run`, and where the times have a pause, return the best of the three fits.
+
+    `dtype` is the complex precision of the estimate, and `progress` shows a progress bar.
+    """
     full_fit = pipeline.run(method, measurement, dtype, progress)
-    is_tracker = isinstance(method.module, Follower)  # A tracker handles pauses itself.
+    # `method.module` is the method's network, if it has one. A tracker handles pauses itself.
+    is_tracker = isinstance(method.module, Follower)
     if measurement.times is None or not len(measurement) or is_tracker:
         return full_fit
     if full_fit._motion is None:  # The method ignores times, so `estimate_channel` raises an error.
@@ -76,7 +80,8 @@ def run(
         return found, burst.max_in_group(is_better)
 
     has_pause = measurement.max_in_group(is_old.any(1))
-    # `keep_better` calls the function on the rows of a mask, and takes over the rows that it marks.
+    # `keep_better` calls `of_last_burst` on the rows with a pause. Where the mask that it returns
+    # is true, its fit replaces `full_fit`.
     return trees.keep_better(full_fit, has_pause, of_last_burst)
 
 
@@ -104,7 +109,8 @@ def _with_earlier_burst(
     """Return the third fit where it predicts a lower NMSE than `alone`, and else `alone`.
 
     `alone` is the fit of the last burst, and `is_old` (n, K_I) marks the settings before that
-    burst. The third fit is tried only if the previous burst has at least as many settings.
+    burst. The third fit is tried only if, for some user of a group, the previous burst has at least
+    as many settings as the last. The users of a group all take it or all keep `alone`.
     """
     assert measurement.times is not None
     # `end` (n, 1) is the last time before the pause, or the latest time if there is no pause.
@@ -120,7 +126,7 @@ def _with_earlier_burst(
     paths = method.network(PathNetwork, PATHS)
     spectra = method.network(SpectrumNetwork, SPECTRA)
     referee = method.network(Referee, "judge")
-    follower = find_method(Follower(paths, spectra, referee)).bind()
+    follower = find_method(Follower(paths, spectra, referee)).bind()  # as a `Method` to run
 
     def third_fit(rows: Tensor) -> tuple[list[Any], Tensor]:
         """Return the third fit's fields, and where it lowers the sum of a group's forecasts."""

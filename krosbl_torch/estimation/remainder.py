@@ -44,18 +44,19 @@ def with_remainder(measurement: Measurement) -> ChannelEstimate:
     """Return the fit in `measurement.options.start`, corrected for faulty elements and scattering.
 
     That fit comes from an earlier stage of the path method. If the noise variance is unknown, the
-    result has the lower of that fit's estimate and the Wiener filter's.
+    result's `noise_var` is the lower of that fit's and the one that the Wiener filter assumed.
     """
     fit = measurement.options.start
     measurement = measurement.to(torch.complex128)
     cascaded = kron.widen(fit.cascaded)
     gains = _element_gains(measurement, cascaded)
+    # `_state`, from which the path layers could continue, does not describe the corrected channel.
     fit = replace(fit, cascaded=cascaded * gains[:, None, None], element_gains=gains, _state=None)
     if fit.links is not None:  # H_bs may be known or shared, so the gains are applied to H_ms.
         fit = replace(fit, links=fit.links._replace(H_ms=fit.links.H_ms * gains[:, None, :, None]))
     # Errors in the settings act as extra noise. Where the fit has found such errors and K < L, the
-    # noise may exceed its known variance freely. In any other case, the extra noise must raise the
-    # residual's log evidence by `_EXTRA_NOISE_PENALTY`.
+    # noise may exceed its known variance with no penalty. In any other case, the extra noise must
+    # raise the residual's log evidence by `_EXTRA_NOISE_PENALTY`.
     L, K = measurement.Theta.shape[1:]
     expects_extra_noise = fit._robust & (K < L)
     found = _with_diffuse(measurement, fit, expects_extra_noise, noise_bound(measurement))
@@ -207,12 +208,12 @@ def _wiener_filter(
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Estimate the levels of scattering and of noise from a residual.
 
-    In a direction whose strength is λ times the mean, the residual has the variance σ²·(1 + t·λ).
-    σ² is the noise variance, and t is the ratio of scattering to noise, which is one of the T
-    `_RATIOS`. The Wiener gain is t·λ / (1 + t·λ). The gains for all t are averaged with weights
-    proportional to (posterior probability of t) / (squared error under t), which minimises the
-    expected error in dB. So if the data cannot distinguish scattering from noise, the result tends
-    to least squares.
+    In a direction whose strength is λ times the mean of the observed directions, the residual has
+    the variance σ²·(1 + t·λ). σ² is the noise variance, and t is the ratio of scattering to noise,
+    which is one of the T `_RATIOS`. The Wiener gain is t·λ / (1 + t·λ). The gains for all t are
+    averaged with weights proportional to (posterior probability of t) / (squared error under t),
+    which minimises the expected error in dB. So if the data cannot distinguish scattering from
+    noise, the result tends to least squares.
 
     Args:
         expects_extra_noise: (n,), where a σ² above `bound` is accepted without a penalty.
@@ -255,7 +256,7 @@ def _wiener_filter(
 
     # The prior probability of t = 0 is near 1 if few of the channel's dimensions are observed. It
     # falls to 0.1 · (1 − the fit's predicted NMSE) if all are, since the data can then show the
-    # scattering. The other values of t have equal parts of the remaining probability.
+    # scattering. Each other t has the fraction 1/T of the remaining probability.
     prior_of_zero = 1 - fit.predicted_nmse.unsqueeze(1) * rank / entries
     prior_of_zero = prior_of_zero * (1 - 0.9 * rank / entries)
     prior = prior_of_zero.where(ratios == 0, (1 - prior_of_zero) / len(ratios))
@@ -269,7 +270,8 @@ def _wiener_filter(
     unresolved = entries - rank + repeats * ((strength > 0).unsqueeze(1) / (1 + snr)).sum(2)
     error = noise_var * (ratios * unresolved + (fitted_dof + 1) * entries / rank)
     weights = (posterior.log() - error.log()).softmax(1)
-    weights = weights * (weights[:, :1] < 0.5)  # If t = 0 has half the weight, nothing is added.
+    # If t = 0 has at least half the weight, no scattering is added.
+    weights = weights * (weights[:, :1] < 0.5)
     gain = (weights.unsqueeze(2) * wiener_gain).sum(1)
     scattering_var = (weights * noise_var * ratios / mean_strength).sum(1)
     return gain, scattering_var, (posterior * noise_var).sum(1)

@@ -13,8 +13,8 @@ import torch
 from krosbl_torch.core.errors import KroSBLError, require, require_memory
 from krosbl_torch.files.stored import Catalog, Stored, Unusable, flatten, in_memory
 
-# Files from before torch 1.6 begin with these bytes. They are refused, because they are plain
-# pickles, in which the tensors' sizes cannot be checked before loading.
+# Files from before torch 1.6 begin with these bytes. `variables.py` refuses them, because they are
+# plain pickles, in which the tensors' sizes cannot be checked before loading.
 OLD_MARK = b"\x80\x02\x8a\x0a"
 
 

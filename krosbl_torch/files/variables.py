@@ -55,7 +55,8 @@ class Variables:
     Args:
         catalog: all the variables of the file.
         matlab: whether it is a .mat file, in which the batch axes come last.
-        names: the user's mapping from the library's names to the file's.
+        names: the user's mapping from the library's names to the file's, or to None for a variable
+            that is not to be read.
         section: the prefix of an option's name in a message, such as "data.". It is None if the
             caller has no such options.
     """
@@ -79,7 +80,10 @@ class Variables:
         return self.stored[name].load()
 
     def find(self, name: str) -> str | None:
-        """Return the file's own spelling of a name, which may lie in a struct, or else None."""
+        """Return the file's own spelling of a name, which may lie in a struct, or else None.
+
+        Several equally good matches are an error.
+        """
         found = _matches(name, self.catalog)
         # The exact whole name is preferred, and then names in the same letter case.
         same_case = [candidate for candidate in found if candidate.endswith(name)]
@@ -171,8 +175,9 @@ def open_variables(
 ) -> Iterator[Variables]:
     """Yield the `main` variables, and the `optional` ones that are in the same struct.
 
-    Optional variables at the file's top level count too. A missing `main` variable is an error
-    unless it is in `may_lack`, and so is any missing variable that the user has named.
+    `main` and `optional` are library names. Optional variables at the file's top level count too.
+    A missing `main` variable is an error unless it is in `may_lack`. A missing variable that the
+    user has named is always an error.
 
     `names` and `section` are the arguments of `Variables`.
 
@@ -208,7 +213,7 @@ def open_variables(
 
 def _require_memory_for(arrays: Mapping[str, Stored]) -> None:
     """Raise an error unless there is enough free memory to load and convert these arrays."""
-    # At worst three copies exist at once: as stored, reordered, and as complex128 (16 bytes each).
+    # At worst three copies exist at once: as stored, reordered, and as 16-byte complex numbers.
     size = sum(math.prod(x.shape) * (2.0 * x.dtype.itemsize + 16) for x in arrays.values())
     shapes = ", ".join(f"{name} {show(x.shape)}" for name, x in arrays.items())
     errors.require_memory(size, f"reading {shapes}", "split the channels over several files")
@@ -264,9 +269,10 @@ def _locate(
 ) -> dict[str, str]:
     """Map each of our variables to its name among those `present`; leave out what is not there.
 
-    Of several matches, the one whose whole name the user has given wins. Next comes the one in a
-    struct with most of the `main` variables, then the outermost, then the one in the same letter
-    case. A tie is an error. `key` is the option that holds `names`, for messages.
+    Of several matches, the one whose whole name the user has given wins, unless that is just our
+    name. Next comes the one in a struct with most of the `main` variables, then the outermost, then
+    the one in the same letter case. A tie is an error. `key` is the option that holds `names`, for
+    messages.
     """
     for ours, theirs in names.items():
         errors.require_choice(f"variable in {key}", ours, [*main, *optional])

@@ -1,7 +1,7 @@
 """Converting the codes in which settings are logged to reflection coefficients.
 
-A controller's log often holds bits, state numbers or phases in place of the complex coefficient θ
-of each element. A state is one of the S values to which an element can be set.
+A log of the settings often holds bits, state numbers or phases in place of the complex coefficient
+θ of each element. A state is one of the S values to which an element can be set.
 """
 
 import math
@@ -15,7 +15,7 @@ from krosbl_torch.core.errors import require, require_choice
 from krosbl_torch.physics.arrays import phasor
 
 CODES = ("bits", "states", "degrees", "radians")
-READINGS = ("coefficients", *CODES)  # the values of `theta_as` that `decode` takes
+READINGS = ("coefficients", *CODES)  # `decode` takes these, which the caller gives as `theta_as`.
 # Settings with more distinct values than this, which is four bits, count as continuous.
 MOST_STATES = 16
 # Values that differ by at most this fraction of the largest are one state, since files round them.
@@ -63,8 +63,8 @@ def likely_codes(Theta: Tensor) -> list[str]:
         return ["bits"]
     largest_modulus = max(high, -low)
     # The ranges are heuristic. State numbers have at most 8 bits, and a highest value of 90, 180 or
-    # 270 is taken for degrees. Phases must reach at least 45°, or about π/2 in radians, and may
-    # reach a full turn, with some room for rounding.
+    # 270 is taken for degrees. For phases, the largest modulus must be at least 45°, or about π/2
+    # in radians, and at most a full turn.
     possible = {
         "states": 0 <= _highest_state(values) <= 256 and not _is_right_angle(high),
         "degrees": 45 <= largest_modulus <= 360,
@@ -106,7 +106,7 @@ def _highest_state(values: Tensor) -> int:
 
 
 def distinct_values(Theta: Tensor) -> Tensor | None:
-    """Return the distinct values (S,) in Theta, sorted by phase.
+    """Return the distinct values (S,) in Theta, sorted by their phase in [0, 2π).
 
     Return None if there are fewer than 2 or more than `MOST_STATES`.
     """
@@ -154,7 +154,7 @@ class States:
         given = theta.detach()
         largest = nominal.abs().max()
         is_converted = torch.zeros_like(given[..., :1], dtype=torch.bool)
-        # Try the scale 1 first, and then the scale that matches the largest moduli.
+        # Try the scale 1 first, and then each setting's largest modulus divided by `largest`.
         for scale in (torch.ones_like(largest), given.abs().amax(-1, keepdim=True) / largest):
             index = nearest(kron.divide(given, scale), nominal)
             distance = (given - scale * nominal[index]).abs().amax(-1, keepdim=True)

@@ -2,7 +2,7 @@
 
 There are n problems, and factor j has Nj grid points. In this file d (n, N1, …) is the posterior's
 second moment, variance + ``|mean|²``. Classical SBL would set γ = d, and these rules keep γ a
-Kronecker product. Entries that are pruned (γ = 0) stay pruned under every rule.
+Kronecker product. Entries that are pruned (γ = 0) stay pruned under the four `RULES`.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -49,7 +49,7 @@ def am(posterior: Posterior) -> list[Tensor]:
     start = posterior.gammas
     masks = [gamma > torch.finfo(d.dtype).tiny for gamma in start]
     gammas = next(_alternate(d, start, masks, scale_axis=len(start) - 1))
-    # The tolerance is raised to the rounding error of γ, whose norm is that of its last factor.
+    # The tolerance is at least the rounding error of γ, whose norm is that of its last factor.
     rounding = 16 * torch.finfo(d.dtype).eps * kron.norm(gammas[-1].detach())
     tolerance = rounding.clamp_min(_AM_TOLERANCE).square()
     moving = _squared_distance(gammas, _scale_in_last(start)) > tolerance
@@ -68,9 +68,9 @@ def sweep(posterior: Posterior) -> list[Tensor]:
 def fixed_point(posterior: Posterior) -> list[Tensor]:
     """Multiply each γj by the ratio of ``|q|²`` to its expectation s, as in MacKay's update.
 
-    `observed_power` and `expected_power` (n, Nj) are those two, summed over the other axes with
-    their γ as weights. The ratio is 1 at a stationary point of the marginal likelihood. This rule
-    never builds d, so it suits large grids.
+    `observed_power` and `expected_power` (n, Nj) are ``|q|²`` and s, summed over the other axes
+    with those axes' γ as weights. The ratio is 1 at a stationary point of the marginal likelihood.
+    This rule never builds d, so it suits large grids.
     """
     gammas = []
     for axis, gamma in enumerate(posterior.gammas):

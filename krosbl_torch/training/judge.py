@@ -1,11 +1,12 @@
 """Training `auto`'s referee, which the configs call the judge.
 
-`auto` considers its candidate estimators in the order of `Kind`, and runs some of them. Each result
-is a *fit*, and their weighted sum is the *blend*. The referee's *verdict* consists of the blend's
-weights, its predicted NMSE (the *forecast*), and the probabilities of a direct path and of a low
-SNR. A *hypothesis* is the assumption that there is, or is not, a direct path. A candidate's *price*
-is the gain in dB for which it is worth running, and a fit's *surcharge* adjusts the price for the
-time that this fit took. There are n observations with C fits each.
+`Kind` numbers the candidate estimators in the order in which `auto` considers them. `auto` runs
+some of them. Each result is a *fit*, and their weighted sum is the *blend*. The referee's *verdict*
+consists of the blend's weights, its predicted NMSE (the *forecast*), and the probabilities of a
+direct path and of a low SNR, which is one below 10 dB. A *hypothesis* is the assumption that there
+is, or is not, a direct path. A candidate's *price* is the gain in dB for which it is worth running.
+A fit's *surcharge*, in dB, is added to that price, and is negative if the fit needed less work than
+usual. There are n observations with C fits each.
 
 Every candidate is run on each observation, which gives the `Examples`. They hold the referee's
 `inputs`, and the natural logarithms of each fit's squared error (`log_errors`) and of the true
@@ -16,9 +17,10 @@ those that could follow. `only(examples, mask)` keeps the marked fits. Training 
 1. The verdict is trained on the fits of random states.
 2. With the verdict fixed, the referee learns by how many dB one more fit would lower the NMSE.
 
-Both phases are then repeated for two further *families* of scenarios: "surfaces" that are not one
-uniform array of independent elements, and "radios" with few pilots, few receive chains or changing
-beams. That trains only a submodule for the family, whose output is zero for other observations.
+Both phases run first on *ordinary* scenarios, and then on two further *families*: "surfaces" that
+are not one uniform array of independent elements, and "radios" with few pilots, few receive chains
+or changing beams. A family trains only its own submodule, whose output is zero for other
+observations.
 
 The referee is an ensemble. In training mode its outputs have a first axis for the members, which is
 written "…" in shapes. `trees.take` selects rows of every tensor in a tuple, and `trees.join`
@@ -246,6 +248,7 @@ def losses(referee: Referee, examples: Examples, generator: Generator) -> dict[s
     """
     no_fits = torch.zeros_like(examples.inputs.present)  # `present` (n, C) marks existing fits.
     before_any_fit = referee(only(examples, no_fits).inputs)
+    # `state.examples` is `examples`, with some observations' fits relabelled as a user's own.
     state = random_state(examples, before_any_fit, generator)
 
     def loss_terms(subset: Examples) -> list[Tensor]:
@@ -324,7 +327,7 @@ def _measured_gains(referee: Referee, examples: Examples, generator: Generator) 
         return _Gains(features, 2 * state.kind + state.direct, gain)
 
     referee.eval()
-    rows = torch.arange(len(examples.is_open)).repeat(_STATES_PER_OBSERVATION)
+    rows = torch.arange(len(examples.is_open)).repeat(_STATES_PER_OBSERVATION)  # `is_open` is (n,).
     return trees.join(
         measure(trees.take(examples, chunk)) for chunk in rows.split(_STATES_PER_CHUNK)
     )

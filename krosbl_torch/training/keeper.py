@@ -36,7 +36,7 @@ class AtomicCheckpointIO(TorchCheckpointIO):
 
 
 class Keeper(Callback):
-    """Saves the best and the last checkpoint at each validation, and the last on a signal.
+    """Saves `LAST` at each validation and on a signal, and `BEST` at each new lowest loss.
 
     The handler of SIGINT and SIGTERM only records the signal. All processes then stop together
     after the current step, so a checkpoint never holds a partial update. Lightning stores this
@@ -108,8 +108,8 @@ def require_resumable(path: Path, recipe: Mapping[str, Any]) -> None:
         all(value.isfinite().all() for value in weights), f"{path} has weights that are not finite"
     )
     # `dotted` flattens a config to pairs such as ("fit.steps", 300). Older checkpoints lack some
-    # keys. `ORDINARY` holds the keys of `data` that describe a uniform surface with diagonal
-    # settings, and supplies those if they are missing. Any other missing key is not compared.
+    # keys. `ORDINARY` supplies those of `data` with the values of the paper's model, such as
+    # group_size=1. Any other missing key is not compared.
     stored_recipe = dict(dotted({"data": ORDINARY})) | dict(dotted(stored.get("recipe", {})))
     for key, value in dotted(recipe):
         change = f"{path} was trained with {key}={stored_recipe.get(key)!r}, not {value!r}"

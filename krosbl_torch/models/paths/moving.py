@@ -46,14 +46,16 @@ class MovingAxis(NamedTuple):
     fitting the station's link, the paths have no shift, and `user` holds the user's V known paths.
     """
 
-    aperture: Any
+    aperture: Any  # the surface's aperture, with the Doppler coordinate unless `user` is set
     sent: Axis  # the axis without motion, whose sensing matrix is S
     times: Tensor  # (..., K_I)
     mixing: Tensor  # (..., K, K_I)
-    # The settings' autocorrelation along the elements, for the columns' energies in the search.
+    # The settings' autocorrelation along the elements, as in `Axis`, or None if it is not computed.
+    # It gives the columns' energies in the search.
     autocorrelation: Tensor | None
     rate: Tensor  # (..., 1), in double precision: the change of `times` per unit of real time
-    other_link: Tensor | None = None  # (..., R, Q): a moving user's is that of the latest time
+    # The other link (..., R, Q). If that is the user's link, this is its value at the latest time.
+    other_link: Tensor | None = None
     # The other link's paths: their phase steps at the surface, and their powers.
     other_paths: tuple[Tensor, Tensor] | None = None
     user: _UserPaths | None = None
@@ -63,7 +65,7 @@ class MovingAxis(NamedTuple):
         """Return the moving form of the axis `still`, or None if all settings share one time."""
         if measurement.times is None:
             return None
-        # `measurement.lags` (users, K_I) holds each setting's time minus the latest time.
+        # `measurement.lags` (observations, K_I) holds each setting's time minus the latest time.
         is_new_time = measurement.lags.sort().values.diff() > 0
         if not is_new_time.any():
             return None
@@ -85,8 +87,8 @@ class MovingAxis(NamedTuple):
         sent, times, mixing, rate = (
             measurement.grouped(tensor)[:, :, None, None] for tensor in ungrouped
         )
-        # Shifts alias if they differ by a full cycle between neighbouring times. So their range
-        # spans no more cycles than there are intervals between the times.
+        # Shifts alias if they differ by a full cycle between neighbouring times. So the width of
+        # their range, which `with_doppler` takes in cycles, is at most the number of intervals.
         intervals = int(is_new_time.sum(1).max())
         aperture = still.aperture.with_doppler(min(intervals, 2 * _MOST_CYCLES))
         sent_axis = Axis.of(still.aperture, sent)
@@ -134,7 +136,8 @@ class MovingAxis(NamedTuple):
         With `derivatives` in the D coordinates, the result is (..., 1 + D, P, R·K).
         """
         outputs = self._unmoved.columns(coordinates[..., : self.sent.aperture.dims], derivatives)
-        outputs = outputs.unflatten(-1, (-1, self.times.shape[-1]))  # (..., 1 + D, P, R or V, K_I)
+        # This gives (..., 1 + derivatives, P, R or V, K_I), as yet with no derivative in a shift.
+        outputs = outputs.unflatten(-1, (-1, self.times.shape[-1]))
         if self.user is not None:
             outputs = torch.einsum("...dpvk,...vrk->...dprk", outputs, self.user.gains)
         else:
