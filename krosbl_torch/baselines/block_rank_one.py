@@ -5,10 +5,10 @@ restricted to that group. The literature calls its factorisation a Kronecker one
 Khatri-Rao one. Reciprocal settings are symmetric, so they determine only the average of the entries
 [i, j] and [j, i] of each block.
 
-A `Problem` holds the measurement with Y and Theta scaled to unit norm, and with Y reduced to its
-P = min(M, K_P) independent pilot symbols. Its received values `y` are (n, P, R, K_I), and its
-`noise_var` is theirs. `station` (n, R, L) is the station's link after any combiner, and `user`
-(n, P, L) is the transposed user's link times those P pilot symbols. A channel is
+A `Problem` holds the measurement with Y and Theta scaled to unit norm, and with Y reduced to
+P = min(M, K_P) orthonormal combinations of the pilot symbols. Its received values `y` are
+(n, P, R, K_I), and its `noise_var` σ² is theirs. `station` (n, R, L) is the station's link after
+any combiner, and `user` (n, P, L) is the transposed user's link times those P symbols. A channel is
 (n, P, R, L/G, G, G), and its entry [p, r, b, i, j] is station[r, G·b + i]·user[p, G·b + j].
 """
 
@@ -93,7 +93,7 @@ def block_rank_one(measurement: Measurement) -> ChannelEstimate:
     # The two links have L·(R + P) entries, less one undetermined complex factor in each group.
     unknowns = min(L * (R + P) - L // G, dimensions)
     discarded = kron.energy(channel - rank_one)
-    freedom = K_I * R * K_P - unknowns
+    freedom = K_I * R * K_P - unknowns  # the residual's degrees of freedom
     # Dividing by `noise_gain` converts the discarded energy to the units of y.
     residual_var = (ls_residual + discarded / noise_gain) / max(freedom, 1)
     known_noise_var = problem.noise_var

@@ -31,7 +31,8 @@ def lmmse(*, covariances: Sequence[Any] | None = None, fit_power: bool = False) 
     The estimator is a function from a `Measurement` to a `ChannelEstimate`.
 
     Args:
-        covariances: irs (L, L), ms (M, M) and bs (B, B), each E[h·hᴴ] along its axis.
+        covariances: irs (L, L), ms (M, M) and bs (B, B). Each is E[h·hᴴ], for the vectors h of the
+            channel along that axis.
         fit_power: ignore their scale, and take each channel's power from its received signal.
     """
     require(
@@ -87,7 +88,7 @@ def _estimate(roots: list[Tensor], fit_power: bool, measurement: Measurement) ->
     therefore the E-step of SBL, with the Aj in place of the grid's responses and with a constant γ.
     """
     sensing = [kron.widen(S) for S in measurement.sensing]
-    noise_var = noise_var_of(measurement)
+    noise_var = noise_var_of(measurement)  # the given one, or else a rank-one fit's residual
     sizes = [array.size for array in measurement.arrays]
     covariance_sizes = [len(root) for root in roots]
     roots = [root.to(measurement.Y.device) for root in roots]
@@ -97,9 +98,9 @@ def _estimate(roots: list[Tensor], fit_power: bool, measurement: Measurement) ->
     )
     factors = [S @ root for S, root in zip(sensing, roots, strict=True)]
     y = kron.widen(measurement.y)
-    # `pose` rescales y and the factors so that γ = 1 predicts the power of y including its noise.
-    # It returns that problem and its noise variance. Multiplying the g of that problem by
-    # `units.g` (n,) gives g in the caller's scale.
+    # With `matched`, `pose` rescales y and the factors so that γ = 1 predicts the power of y
+    # including its noise. It returns that problem and its noise variance. Multiplying the g of that
+    # problem by `units.g` (n,) gives g in the caller's scale.
     problem, scaled_noise_var, units = pose(y, factors, noise_var, matched=True)
     # A unit variance in the caller's scale is then γ = 1/units.g². With `fit_power`, γ is the
     # fraction of the power of y that is not noise, with a lower limit that keeps it positive.

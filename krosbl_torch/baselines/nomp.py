@@ -43,8 +43,8 @@ def _estimate(measurement: Measurement) -> ChannelEstimate:
     view = PathView.of(measurement, has_curved_wavefronts, torch.complex128)
     fit = _pursue(view)
     # `checked` revises the fit's expected error, and leaves its paths unchanged. It cross-validates
-    # the observations that have many parameters for their measurements. The lambda fits those
-    # again, and is given their indices and a view of them with some measurements held out.
+    # each observation whose fit has over 0.9 parameters per sample of Y that carries signal. The
+    # lambda fits those observations again, given their indices and a view with some of Y held out.
     fit = fits.checked(view, fit, lambda _, training_view: _pursue(training_view))
     return estimate_of(measurement, view, fit)  # This restores the caller's units.
 

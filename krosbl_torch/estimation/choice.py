@@ -29,10 +29,10 @@ from krosbl_torch.physics.measurement import Measurement
 # The working memory is taken to be this many bytes for each entry of the F covariances (L, L),
 # which is about six complex128 copies of them.
 _BYTES_PER_ENTRY = 100
-# The chosen beams begin to be widened once the spectrum layers' predicted NMSE is this many times
-# that of the caller's estimate, and are widest once that ratio is larger by 1. On sparse channels
-# the spectra overrate the error of strong paths that the path layers have resolved, and narrow
-# beams at those paths leave the weak paths unmeasured.
+# Each chosen setting forms a beam. The beams begin to be widened once the spectrum layers'
+# predicted NMSE is this many times that of the caller's estimate, and are widest once that ratio is
+# larger by 1. On sparse channels the spectra overrate the error of strong paths that the path
+# layers have resolved, and narrow beams at those paths leave the weak paths unmeasured.
 _WIDENING_RATIO = 1.5
 
 
@@ -54,7 +54,8 @@ def next_settings(
         network: the spectrum layers that give the error covariance. They are not run for a user
             whom a `Tracker` follows by spectra, since the tracker's state already holds it.
         forecast: (n,), the predicted NMSE of the caller's estimate, if it has one.
-        lag: (n,), the time from the latest setting until the new settings are sent.
+        lag: (n,), the time from the latest setting until the new settings are sent, in the unit of
+            `measurement.times`.
         bits: the resolution of the phases, or None for continuous phases.
     """
     F, _, L = measurement.channel_shape
@@ -109,6 +110,7 @@ def _error_covariance(
     if needs_fit:
         # `carry.afresh` runs the layers from their initial state, and leaves their posterior in
         # `_state`. `despread` drops the part of Y outside the row space of X, which is only noise.
+        # The full model includes a band, the near field, and users who share H_bs.
         method = Method(partial(carry.afresh, network), handles_full_model=True)
         dtype = working_dtype(measurement.Y, is_complex=True)
         fit = pipeline.run(method, despread(measurement), dtype)

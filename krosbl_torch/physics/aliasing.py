@@ -178,8 +178,9 @@ def _grid_phase_steps(grid: Sequence[int], like: Tensor) -> Tensor:
 def twin_error(Theta: Tensor, h: Tensor, mirrors: Tensor, conjugate: bool) -> Tensor:
     """Return the NMSE (n,) between a channel and its most distant twin, or 0 if it has no twin.
 
-    h (n, L) is the channel along the surface, and Theta (n', L, K) holds the settings. The NMSE is
-    the `change_under_symmetry` of h, so a common complex factor does not count as an error.
+    h (n, L) is the cascaded channel's leading singular vector along the surface, and Theta
+    (n', L, K) holds the settings. The NMSE is the `change_under_symmetry` of h, so a common complex
+    factor does not count as an error.
 
     Four symmetries map h to an equally likely channel: a shift of all directions, a reversal of the
     elements, a conjugation, and the last two together. A symmetry gives a twin if it changes each
@@ -187,10 +188,11 @@ def twin_error(Theta: Tensor, h: Tensor, mirrors: Tensor, conjugate: bool) -> Te
     conjugation under one-bit (real) settings, and for the conjugated reversal if each setting is a
     steering vector.
 
-    The shift always counts, since a carrier frequency offset can supply its phases. The other three
-    are called mirrors. They count only where `mirrors` (n,) is True, which says that the signal has
-    rank one and that each setting has an unknown phase of its own. The plain conjugation also needs
-    `conjugate`, which is False for a Y without phases: a warning reports that twin instead.
+    A twin from the shift always counts, since even a carrier frequency offset, whose phase grows
+    linearly over the settings, can hide it. The other three symmetries are called mirrors. Their
+    twins count only where `mirrors` (n,) is True, which says that the signal has rank one and that
+    each setting has an unknown phase of its own. The plain conjugation also needs `conjugate`,
+    which is False if Y holds only amplitudes or powers: a warning reports that twin instead.
     """
     # One linear phase across the elements stands for all shifts of the directions.
     ramp = phasor(2 * math.pi * GOLDEN * torch.ones_like(h[0].real).cumsum(0))

@@ -9,8 +9,8 @@ is validated on the same channels to show what training has gained. The twin and
 fine-tuning started from are the *references*. A *stage* of a network is its layers up to a depth at
 which the loss is taken. Each network sets its own stages, and the last is the whole network.
 
-The *header* is the dictionary from which a checkpoint rebuilds its network. It cannot store a rule
-or a network that the user wrote, and has the placeholder `OWN` there.
+The *header* is the dictionary from which a checkpoint rebuilds its network. It cannot store an
+M-step rule or a network that the user wrote, and has the placeholder `OWN` there.
 """
 
 import math
@@ -69,7 +69,7 @@ class UnfoldingModule(LightningModule):
 
     The learning rate follows a cosine decay, and gradients are clipped. The NMSE is that of the
     cascaded channel. If the settings are not diagonal (elements wired in groups, or mutual
-    coupling), it is instead that of the end-to-end channel under settings that were not sent.
+    coupling), it is instead that of H_bs·Θ·H_ms under settings Θ that were not sent.
 
     Args:
         model: the `model` section of a config, whose `rule` or `kind` may be your own. Or any
@@ -138,6 +138,7 @@ class UnfoldingModule(LightningModule):
         # The damping (each layer's learned step size in the M-step) is logged at the end of this
         # call of the Trainer, "fit" or "test". It is logged only once, since TensorBoard's "step"
         # is then the layer, and a second curve in the same run would be joined to the first.
+        # `run.py` sets this attribute to "test".
         self._damping_stage = "fit"
         # These two are set only while the Trainer runs. `_board` writes the references' scores and
         # the damping to TensorBoard, and the damping is measured on `_first_batch`.
@@ -158,7 +159,8 @@ class UnfoldingModule(LightningModule):
     def require_served(self, scenario: Scenario) -> None:
         """Raise an error if the network, or a learned design, does not support the scenario."""
         # `serves` names the extensions of the paper's model that the network supports, such as
-        # wired groups of elements. `refused` returns the keys of `data` that ask for any other.
+        # wired groups of elements. `refused` returns the keys of the config's `data` section that
+        # ask for any other.
         supported = find_method(self.network).serves
         refused = scenario.surface.refused(supported)
         require(
@@ -386,7 +388,7 @@ class UnfoldingModule(LightningModule):
         return estimate, nmse_by_stage(estimate, simulation, measurement)
 
     def _refit_forecaster(self, batches: Iterable[Batch]) -> None:
-        """Train only the spectrum network's forecaster on these batches.
+        """Train only the spectrum network's forecaster on these batches, after the main training.
 
         During training the forecaster mostly saw the errors of partly trained layers. Here it sees
         those of the final weights. An estimate's `_state` holds the forecaster's inputs, and the
@@ -413,7 +415,7 @@ class UnfoldingModule(LightningModule):
         return [parameter for parameter in self.parameters() if parameter.requires_grad]
 
     def _decay_steps(self) -> float:
-        """Return the number of steps over which the learning rate decays, which may be infinite."""
+        """Return the steps over which the learning rate decays: infinity if the run has no end."""
         planned = math.inf if self._trainer is None else planned_steps(self.trainer)
         return max(planned, self.steps or 0)
 

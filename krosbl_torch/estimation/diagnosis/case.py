@@ -67,7 +67,7 @@ class Case:
     estimate: ChannelEstimate  # of the whole batch
     rows: Tensor  # the indices in the batch of the observations to examine
     doubt: Doubt
-    is_common: bool  # whether so many observations are affected that the input may be at fault
+    is_common: bool  # whether at least a quarter of the batch is affected, as by a faulty input
     may_be_coded: bool  # whether the caller gave no `theta_as`, so that Theta may be in a code
 
     @cached_property
@@ -88,8 +88,8 @@ class Case:
     def corrected_sample(self) -> Measurement:
         """`sample`, divided by the radio's gain under each setting as the method estimated it.
 
-        The settings that the method left out as lost have a weight of zero. No suspected fault has
-        been corrected.
+        The settings that the method left out, such as those with a Y of zeros, have a weight of
+        zero. No suspected fault has been corrected.
         """
         return as_fitted(self.sample, self.sample_estimates)
 
@@ -119,9 +119,9 @@ class Case:
         """The forecast NMSE before any correction, with which a refit's forecast is compared.
 
         It is the method's own forecast if `method.handles_full_model`, and otherwise the
-        reference's. That flag marks the methods that fit the full model and have reliable
-        forecasts, such as `auto`. If nothing is known to be wrong, the result is the warning
-        threshold `DOUBTFUL`.
+        reference's. That flag marks the methods, such as `auto`, that fit a band, the near field
+        and a shared H_bs, and have reliable forecasts. If nothing is known to be wrong, the result
+        is the warning threshold `DOUBTFUL`.
         """
         if self.doubt < Doubt.MEDIOCRE:
             return DOUBTFUL
@@ -231,8 +231,8 @@ def mean_forecast(estimate: ChannelEstimate) -> float:
 def refutes(second: ChannelEstimate, first: ChannelEstimate) -> bool:
     """Whether the second estimate shows that the first is wrong for at least one observation.
 
-    That is so if the NMSE between the two exceeds `DOUBTFUL`, while the second's own forecast is
-    below `DOUBTFUL` and `CLEARLY` times too small to explain the difference.
+    That is so if the NMSE of the first relative to the second exceeds `DOUBTFUL`, while the
+    second's own forecast is below `DOUBTFUL` and `CLEARLY` times below that NMSE.
     """
     difference = symptoms.distance(first, second)
     second_is_accurate = second.predicted_nmse < (difference / CLEARLY).clamp_max(DOUBTFUL)

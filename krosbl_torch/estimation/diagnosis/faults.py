@@ -6,7 +6,7 @@ that detail.
 
 The surface has L elements and is set K_I times, and the mobile station (MS) sends K_P pilot symbols
 X from M antennas to the base station (BS). Y is (n, F, K_I, R, K_P), for n observations, F
-subcarriers and R outputs at the BS. Theta has the shape (n or 1, L, K_I).
+subcarriers and R outputs at the BS. For diagonal settings, Theta is (n or 1, L, K_I).
 
 Each test takes a `Case`, which describes the affected observations:
 
@@ -134,7 +134,8 @@ def lacks_phase(case: Case) -> bool:
     or Y must have one sign under many settings.
     """
     Y = case.sample.Y
-    is_declared_phaseless = case.measurement.options.drift == PHASELESS  # The caller gave `y_as`.
+    # The caller declares with `y_as` that Y holds amplitudes, powers or decibels.
+    is_declared_phaseless = case.measurement.options.drift == PHASELESS
     if is_declared_phaseless or Y.imag.any() or not Y.any():
         return False
     one_sign = bool((Y.real >= 0).all() or (Y.real <= 0).all())
@@ -275,7 +276,8 @@ def other_shape(case: Case) -> Any:
 def transposed_shape(case: Case) -> Any:
     """Return the surface's shape with rows and columns swapped, or None if that does not apply.
 
-    This mistake is common, and one strong path can match both shapes, so it always gets a refit.
+    This mistake is frequent, and one strong path can match both shapes. So, unlike in
+    `other_shape`, the swapped shape is refitted even if it matches Y no better.
     """
     surface = case.sample.arrays.irs
     may_be_swapped = surface.is_lattice and surface.shape != surface.shape[::-1]
@@ -378,8 +380,8 @@ def phase_may_drift(case: Case) -> bool:
     """Whether the phase may change from setting to setting, through drift or the user's motion.
 
     A change that is large enough to ruin the fit may leave no pattern in the residual. So it is
-    suspected whenever the forecast is bad and Y is not mere noise. On a very large link the search
-    for drift takes minutes, so there the residual must show the pattern.
+    suspected whenever the forecast is bad and Y is not mere noise. If F·L·K_I is very large, the
+    search for drift takes minutes, so the residual must then show the pattern.
     """
     sample = case.sample
     if sample.options.drift is not None or not _can_test_residual(case):
@@ -398,7 +400,7 @@ def if_option_allowed(option: str, test: Callable[[Case], Any], case: Case) -> A
 
 
 def assumes_plane_waves(case: Case) -> bool:
-    """Whether the fit has ruled out curved wavefronts at the surface."""
+    """Whether `near_field=False` has kept the fit from trying curved wavefronts at the surface."""
     return case.refit_sample.options.near_field is False
 
 
@@ -414,8 +416,9 @@ def modulus_may_drift(case: Case) -> bool:
         or not _can_test_residual(case)
     ):
         return False
-    # Normally only the difference between the residual's errors of modulus and of phase counts,
-    # since missing paths cause both equally. For a suspect fit that has not failed, the sum counts.
+    # Projected on its fitted Y, each setting's residual has a real part (an error of modulus) and
+    # an imaginary part (of phase). Missing paths cause both equally, so normally only the
+    # difference of their energies counts. For a suspect fit that has not failed, the sum counts.
     sum_both_errors = case.doubt >= Doubt.SUSPECT and case.forecast < FAILED_NMSE
     return symptoms.may_drift(case.corrected_sample, case.rough_fit.fitted, sum_both_errors)
 
@@ -424,7 +427,8 @@ def with_gain_drift(measurement: Measurement, _: object) -> Measurement:
     """Return the measurements with `drift="gain"`, or with `drift="phase"` if they are scalar.
 
     If each setting gives one scalar measurement, a free complex gain for each would fit any Y.
-    `modulus_may_drift` rejects such input, but is not called once a competing cause is confirmed.
+    `modulus_may_drift` rejects such input. But once a competing cause (see `causes.py`) has been
+    confirmed, this correction is tried without that test.
     """
     return measurement.assuming(drift="phase" if measurement.is_scalar else "gain")
 
@@ -475,7 +479,7 @@ def pilots_lack_rank(case: Case) -> bool:
 
 
 def whitening_removes_signal(case: Case) -> bool:
-    """Whether whitening for `noise_cov` removes over half of the estimated signal's energy.
+    """Whether whitening the caller's `noise_cov` removes over half of the fitted signal's energy.
 
     W (R, B) is the combiner including the whitening, with rows of unit mean energy. The signal's
     energy behind W is compared with its energy behind an orthonormal basis of W's rows.

@@ -30,8 +30,8 @@ from krosbl_torch.physics import codes
 from krosbl_torch.physics.arrays import phasor
 from krosbl_torch.physics.measurement import Measurement
 
-# This is the prior variance of the offsets, and the initial prior variance of the gains. It is the
-# squared error of a phase that is wrong by 18°.
+# This is the prior variance of offsets / max|nominal|, and the initial prior variance of the gains.
+# It is the squared error of a phase that is wrong by 18°.
 _FIRST_VARIANCE = 0.1
 # The noise is taken to be at least this fraction of Y's energy, to allow for rounding.
 _ROUNDING = 1e-8
@@ -39,7 +39,8 @@ _ROUNDING = 1e-8
 # residual energy per user. That is a test at three standard deviations.
 _SIGNIFICANT_RATIO = 9.0
 # Conjugate gradients stop after this many steps, or at this relative residual. Both are empirical.
-# A rough solution is enough, because the next round starts from it.
+# A rough solution is enough, because the calibration solves for the gains repeatedly, and each
+# time starts from the last solution.
 _CG_STEPS = 24
 _CG_TOLERANCE = 0.03
 
@@ -65,7 +66,7 @@ class SiteProblem(NamedTuple):
 
     view: PathView  # the input of the path layers, with the sensing matrix of an ideal surface
     nominal: Tensor  # (S,): the states' values in Theta. It is empty if Theta has too many values.
-    state: Tensor | None  # (U or 1, K_I, L): each element's state, if the states are to be learned
+    state: Tensor | None  # (U or 1, K_I, L): each element's state, or None to fit no offsets
     mixing: Tensor  # (U or 1, K, K_I): the combinations of the settings that the view holds
     scale: Tensor  # (U or 1, 1, 1): 1 / ‖Theta‖, by which the view has scaled the sensing matrix
 
@@ -221,7 +222,8 @@ class _GainOperator(NamedTuple):
     def of(links: PathState, view: PathView) -> "_GainOperator":
         """Build the map from the fitted links, with each user's residual variance as its noise.
 
-        A link's `sensed` is its matrix after the pilots X, or after the combiner, are applied.
+        That variance is per entry of y. A link's `sensed` is its matrix after the pilots X, or
+        after the combiner, are applied.
         """
         weight = (links.residual_var + _ROUNDING / view.samples).rsqrt()[..., None, None]
         # The path layers' model of y has one factor 1/√F, which neither link's `sensed` includes.

@@ -24,9 +24,9 @@ from krosbl_torch.physics.arrays import SIGNS, Arrays, phasor
 from krosbl_torch.physics.measurement import Measurement
 from krosbl_torch.result import Paths
 
-# This is added to the amplitude of a unit-norm delay profile, to keep the covariance of the
-# subcarriers invertible. The value is empirical. A larger value would make the interpolation less
-# selective in delay.
+# `_interpolated` adds this to its unit-norm periodogram over the delays, to keep the covariance of
+# the subcarriers invertible. The value is empirical. A larger value would make the interpolation
+# less selective in delay.
 _PROFILE_FLOOR = 1e-3
 
 
@@ -42,7 +42,10 @@ class Band:
 
     @staticmethod
     def of(measurement: Measurement, carrier: float | None = None) -> "Band | None":
-        """Return a measurement's band, or None unless it has several subcarriers."""
+        """Return a measurement's band, or None unless it has several subcarriers.
+
+        The `carrier` is by default the mean of their frequencies.
+        """
         band = measurement.frequencies
         if band is None or len(band) == 1:
             return None
@@ -95,13 +98,14 @@ class Band:
         delays = paths.delays  # (n, P), in seconds
         ratios = frequencies / self.carrier
         curved = bool(curvatures.any())
-        # Only the surface, which is array 0, can have curved wavefronts.
+        # Only the surface, which is array 0, can have curved wavefronts. `oversampling` is the
+        # search grid's number of points per element along each side, and nothing is searched here.
         apertures = [
             aperture_of(array, ratios, oversampling=1, curved=curved and index == 0)
             for index, array in enumerate(self.arrays)
         ]
-        # `coordinates` collects the phase steps, 2π·spacing·cosine, of each array. `SIGNS` negates
-        # those of the MS, whose response enters the channel conjugated.
+        # `coordinates` collects each array's phase steps: `phase_steps` = 2π·spacing, times the
+        # cosine. `SIGNS` negates those of the MS, whose response enters the channel conjugated.
         coordinates = []
         centred_gains = gains.to(torch.complex128)
         for aperture, cosine, sign in zip(apertures, cosines, SIGNS, strict=True):

@@ -7,7 +7,8 @@ the lag of each pair. The interpolation kernel is that of Barnett, Magland and a
 and the error is about the rounding error of single precision.
 
 In this file a lag is a distance, and not a time. Positions are in units of one element spacing, so
-a direction's phase step lies within ±π for each unit. m is the size of the batch.
+a direction's phase step lies within ±π for each unit. An entry of A is exp(j·position·phase step).
+m is the size of the batch.
 """
 
 import math
@@ -99,8 +100,8 @@ class Lags:
     def power(self, gram: Tensor) -> Tensor:
         """Return the diagonal (m, N) of Aᵀ·gram·conj(A), for Hermitian matrices gram (m, L, L).
 
-        For gram = Sᵀ·conj(S), this is the power of S·A in each direction, summed over the rows of
-        S. The steps are the transposes of those in `covariance`. Each pair is listed once, so its
+        For a matrix S (rows, L) and gram = Sᵀ·conj(S), this is the energy of each column of S·A.
+        The operations are the transposes of those in `covariance`. Each pair is listed once, so its
         two entries of `gram` contribute twice the real part.
         """
         on_lattice = self.transposed.times(gram.flatten(1).index_select(1, self.pairs))
@@ -109,9 +110,9 @@ class Lags:
 
 
 def _along_one_dimension(lags: Tensor, steps: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Prepare the transform along one dimension, for the pairs' `lags` and N phase `steps`.
+    """Prepare the transform along dimension j, for the pairs' `lags` and its Nj phase `steps`.
 
-    Returns the Fourier matrix (T, N) from the directions to a lattice of T lags. Then, each as
+    Returns the Fourier matrix (Tj, Nj) from the steps to a lattice of Tj lags. Then, each as
     (pairs, W), the indices of the lattice's points that a pair is interpolated from, and their
     weights. W is `WIDTH`, or 1 if all lags are integers and need no interpolation.
     """
