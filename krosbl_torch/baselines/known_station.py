@@ -1,9 +1,9 @@
 """Ridge least squares for the user's link, when the caller knows the station's.
 
-A `Problem` holds the measurement with Y and Theta scaled to unit norm, and with Y reduced to its
-P = min(M, K_P) independent pilot symbols. Its received values `y` are (n, P, R, K_I), and its
-`noise_var` is theirs. `user` (n, P, L) is the transposed user's link times those P pilot symbols,
-and userᵀ·`X_inverse` is H_ms in those scaled units.
+A `Problem` holds the measurement with Y and Theta scaled to unit norm. Its `y` (n, P, R, K_I) is
+Y·V, where the P = min(M, K_P) orthonormal columns of V span the rows of X, and its `noise_var` is
+that of `y`. The columns of X·V act as P pilot symbols. In those scaled units, `user` (n, P, L) is
+(H_ms·X·V)ᵀ, and userᵀ·`X_inverse` is H_ms.
 
 Each row u of `user` gives the received values S·u, where the sensing matrix S (K_I·R, L) stacks
 W·H_bs·Θ_k for all settings k. A mode is an eigenvector of SᴴS. `problem.settings` applies the Θ_k,
@@ -32,6 +32,7 @@ def fit_user_link(measurement: Measurement, ridge: float) -> ChannelEstimate:
     P = problem.y.shape[1]
     H_bs = measurement.station[:, 0]  # (n', B, L): the only subcarrier
     unit_H_bs, H_bs_norm = kron.normalised(H_bs, 2)
+    # `station` (n', R, L) is W·H_bs, with H_bs at unit norm.
     station = unit_H_bs if measurement.combiner is None else measurement.combiner @ unit_H_bs
 
     # In the basis of the `modes` (n', L, L), the normal equations are diagonal, with the
@@ -43,7 +44,7 @@ def fit_user_link(measurement: Measurement, ridge: float) -> ChannelEstimate:
     matched = problem.settings.adjoint(station, USER, problem.y) @ modes.conj()
     inverse_powers = kron.divide(powers.sign(), powers)  # 1/power, or 0 where the power is 0
     least_squares = matched * inverse_powers.unsqueeze(1)
-    freedom = K_I * R * K_P - P * (powers > 0).sum(1)
+    freedom = K_I * R * K_P - P * (powers > 0).sum(1)  # the residual's degrees of freedom
     fitted = problem.settings.channel(station, least_squares @ modes.mT)  # the noiseless y
     residual_var = problem.residual_energy(fitted) / freedom.clamp_min(1)
     noise_var = residual_var if problem.noise_var is None else problem.noise_var
@@ -86,7 +87,7 @@ def _row_weights(measurement: Measurement, H_bs: Tensor) -> Tensor:
     """Return the weights w (n', L) with which the rows of H_ms enter the channel's energy.
 
     For H_bs (n', B, L), w[l] is proportional to ``Σ_k Σ_i ‖H_bs[:, i]‖²·|Θ_k[i, l]|²``.
-    For diagonal settings it is ‖H_bs[:, l]‖².
+    For diagonal settings, w[l] is taken as ‖H_bs[:, l]‖².
     """
     G = measurement.group_size
     column_energies = kron.energy(H_bs.mT, 1)

@@ -1,8 +1,8 @@
 """`auto`, the default method, which runs several estimators and returns their weighted sum.
 
-1. The candidate estimators of `candidates.py` are considered in the order of its table `PRICES`.
-   Each can run under two hypotheses: that there is a direct path, and that there is none. The
-   result of one candidate under one hypothesis is called a fit.
+1. The candidate estimators of `candidates.py` are considered in the order of their `Kind`, an
+   enumeration of methods and their stages. Each can run under two hypotheses: that there is a
+   direct path, and that there is none. The result of one candidate under one hypothesis is a fit.
 2. The referee, a small trained network (`models/referee.py`), predicts by how many dB a candidate
    would lower the NMSE. The candidate runs where that gain exceeds its price, a threshold that
    grows with its running time. An observation that has no fit yet is always fitted.
@@ -16,7 +16,11 @@ A candidate runs for all users who share H_bs if it is wanted for any of them.
 Axes: n observations, C fits, F subcarriers, L surface elements, M antennas at the user (MS) and B
 at the base station (BS). A `Verdict` is the referee's output for the fits so far. It has `shares`,
 `weights` and `log_nmse` (n, C), the last being the log of each fit's own NMSE. It also has the
-blend's `forecast` (n,), and the probabilities (n,) of a `direct` path and of a `low_snr`.
+blend's `forecast` (n,), and the probabilities (n,) of a `direct` path and of a `low_snr`, which
+is below 10 dB through the surface.
+
+A `Fit` may cover only some observations. `ran` (n,) is their mask, `rows` their indices, and
+`estimate_rows` (n,) gives each one's row in the fit's `estimate`.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -54,6 +58,7 @@ class Auto(ChannelEstimator):
             as that of a large group, and this argument tells the referee so.
     """
 
+    # The pipeline leaves the direct path and the forecast's lower bounds to this estimator.
     weighs_candidates = True
 
     def __init__(
@@ -64,7 +69,7 @@ class Auto(ChannelEstimator):
         self.referee = referee
         self.users = users
         self.networks = nn.ModuleList(c.network for c in candidates if c.network is not None)
-        # A candidate that the caller has added has the price ALWAYS. It may be the caller's own
+        # A candidate that the caller has added has the price ALWAYS, −∞. It may be the caller's own
         # code, so it is run on one thread and in the precision of the caller's data.
         only_default_candidates = all(candidate.price > ALWAYS for candidate in candidates)
         self.thread_safe = only_default_candidates
@@ -99,7 +104,7 @@ class Auto(ChannelEstimator):
     def restricted_to_heaviest_network(self, estimate: ChannelEstimate) -> ChannelEstimator | None:
         """Return an `Auto` of only the network with the largest mean weight in `estimate`.
 
-        The diagnosis of a doubtful estimate uses it for its trial fits.
+        `diagnosis/` refits with the result, to find out why an estimate is poor.
         """
         reports = estimate.candidates or {}
         networks = [candidate for candidate in self.candidates if candidate.network is not None]
@@ -222,7 +227,7 @@ def _blend(fits: Fits, verdict: Verdict, declined: dict[str, Tensor]) -> Channel
     if measurement.times is not None:
         # A fit's `_motion` is its model of the channel in time, and two such models cannot be
         # added. For a user with nonzero Doppler `shifts`, the heaviest fit therefore gets all the
-        # weight, and the forecast is at least that fit's NMSE.
+        # weight, and the forecast is at least that fit's NMSE after shrinkage.
         zero_motion = trees.each(
             lambda tensor: tensor.new_zeros(n, *tensor.shape[1:]), made[0].estimate._motion
         )
@@ -249,8 +254,8 @@ def _blend(fits: Fits, verdict: Verdict, declined: dict[str, Tensor]) -> Channel
     if noise_var is None:
         # Only these kinds are used. Least squares, for one, gives only a rough noise variance.
         kinds = [*PATH_KINDS, Kind.SPECTRA]
-        # With one receive output or one pilot symbol, `als` equals least squares. Its residual may
-        # then be zero, and does not measure the noise.
+        # With one receive output or one pilot symbol, alternating least squares (ALS) equals least
+        # squares. Its residual may then be zero, and does not measure the noise.
         R, K_P = measurement.Y.shape[3:]
         if min(R, K_P) > 1:
             kinds.append(Kind.ALS)
@@ -391,7 +396,8 @@ def no_paths(measurement: Measurement) -> Paths:
     gains = measurement.Y.new_zeros(len(measurement), 1)
     real = measurement.Y.real
     cosines = [real.new_zeros(*gains.shape, len(array.shape)) for array in measurement.arrays]
-    curvature_terms = len(measurement.arrays.irs.shape) + 1  # of a curved wavefront's phase
+    # A curved wavefront's phase has terms x² and x³ on a line, and x², y² and xy on a plane.
+    curvature_terms = len(measurement.arrays.irs.shape) + 1
     return Paths(
         gains.count_nonzero(1),  # the number of paths
         gains,

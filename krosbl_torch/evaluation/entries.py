@@ -27,7 +27,7 @@ from krosbl_torch.models.registry import configured, has_own, imported, is_own, 
 # These are the names of the two references, the Cramér–Rao bound and the genie.
 BOUND = "crb"
 GENIE = "genie"
-# These options describe the link, and are not arguments of a method. Every method takes these:
+# These options describe the measurement, and are not a method's arguments. Every method takes:
 # whether there is a direct path, whether the radio's phase or gain drifts between settings, and
 # whether the settings' times are given.
 _BASIC_LINK_OPTIONS = ("direct", "drift", "times")
@@ -47,7 +47,7 @@ class Entry(NamedTuple):
     # whose changes cannot be detected, so that stored results of such code are never reused.
     identity: str | None
     given: Any  # the method's name or path, or the object that was built from the user's code
-    run: str = ""  # the checkpoint, if a pattern matched it
+    run: str = ""  # the checkpoint's path, if a pattern matched it
 
     @property
     def option_names(self) -> list[str]:
@@ -82,7 +82,7 @@ def read_entries(methods: Any, precision: str) -> list[Entry]:
 def _entries_by_label(precision: str, keys: dict[str, Any]) -> dict[str, list[Entry]]:
     """Return a method's entry, or one for each match of a pattern, under their labels.
 
-    The label of a match names the keys in which its recipe differs from the other matches' recipes.
+    The label of a match lists each key=value of its recipe that some other match's recipe lacks.
     The seed is ignored, so runs that differ only in their seed share a label and are averaged.
     """
     pattern = str(keys["method"]) if isinstance(keys["method"], str | Path) else ""
@@ -155,8 +155,9 @@ def _entry(
 ) -> Entry:
     """Check one item of the list of methods, and load or import the method.
 
-    `precision` is "single" or "double". The other arguments are the item's keys, of which `label`,
-    `options` and `channels` become fields of the `Entry`. `shared_link` is one more option.
+    `precision`, "single" or "double", is that of a network that is loaded with `own`. The other
+    arguments are the item's keys, of which `label`, `options` and `channels` become fields of the
+    `Entry`. `shared_link` is one more option.
     """
     options = {} if options is None else options
     require(isinstance(options, Mapping), f"options must be a section of keys, not {options!r}")
@@ -176,8 +177,8 @@ def _entry(
     elif is_own(method):
         method = imported(method)
         # A user's class or plain function may take any option, so `configured` applies the options
-        # now: it instantiates the class, or binds the function's keywords. The flag `as_given`
-        # tells a plain function from the package's networks and sites, which do not have it set.
+        # now: it instantiates the class, or binds the function's keywords. The flag `as_given` is
+        # true for a plain function, and false for an instance of the package's own estimators.
         if isinstance(method, type) or find_method(method).as_given:
             method = configured(method, options)
             options = {}

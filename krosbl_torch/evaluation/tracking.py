@@ -5,8 +5,9 @@ The package's `Tracker` and a Kalman filter update their estimate after each fra
 twice: with random settings, and with settings that it chooses from its latest estimate. Any other
 method is run on a *still window*: the latest few frames, treated as if the channel were constant.
 
-Each baseline has one *option* that sets its memory: the window's length, or the Kalman filter's
-correlation between frames. The option is chosen by the true NMSE, which favours the baselines.
+Each baseline has one *variant* for each length of memory: a window's length, or the Kalman filter's
+correlation between frames. The variant is chosen by the true NMSE, which favours the baselines. A
+run of the tracker has only one variant, "chosen" or "random".
 
 There are n users with M antennas each, and the surface has L elements. A job's *recipe* lists all
 inputs of its result, and determines the file in which `points.py` stores the result. So
@@ -38,7 +39,7 @@ from krosbl_torch.evaluation.results import Result
 from krosbl_torch.simulation.scenario import Draw, Scenario
 
 Scores = dict[int, dict[str, Tensor]]  # {frame: {metric: values (n,)}}
-Run = Callable[[Any, range], Scores]  # It runs a method with one option, and scores these frames.
+Run = Callable[[Any, range], Scores]  # It runs a method in one variant, and scores these frames.
 
 # The Kalman filter tries these correlations between frames, in order of increasing memory.
 _CORRELATIONS = (0.5, 0.8, 0.9, 0.96, 0.99, 0.998, 1.0)
@@ -49,13 +50,14 @@ _COVARIANCE_CHANNELS = 128
 _RANDOM_SETTINGS_FIRST = 16
 
 # These methods are always compared. They run frame by frame, so their entries have no estimator,
-# and `_run` recognises them by their `identity`.
+# and `_run` recognises them by their `identity`, which is their label.
 _CHOSEN, _RANDOM = "tracker, chosen settings", "tracker, random settings"
 _KALMAN = "Kalman, given H_bs"
 _RECURSIVE = [
     Entry(label, method=None, options={}, channels=None, identity=label, given=label)
     for label in (_CHOSEN, _RANDOM, _KALMAN)
 ]
+# `results.py` defines these metrics.
 _METRICS = ("nmse", "rate", "net_rate", "perfect_rate", "random_rate")
 
 
@@ -105,8 +107,8 @@ def track(
     """Take every argument of `compare`, and return a result for each method and point.
 
     At most 8 evenly spaced frames are scored, and a result is the mean over the last third of them,
-    the *late* frames. Each of `methods` except "tracker" is run on still windows. At the middle SNR
-    or varied value, the scores are also reported against the frame, in the folder `frames`. Results
+    the *late* frames. Each of `methods` except "tracker" is run on still windows. At the middle one
+    of the points, the scores are also reported against the frame, in the folder `frames`. Results
     that `output` already holds are not measured again. `by_layer` has no effect.
     """
     for panel in panels:
@@ -167,8 +169,8 @@ def _check(job: Job) -> None:
         scenario.frames > 1 and scenario.K_I % scenario.frames == 0,
         "tracking needs data.frames of at least 2, and a data.K_I that is a multiple of them",
     )
-    # `surface.keys` names the keys of `data` that ask for another layout or wiring than a uniform
-    # array of single elements, for a known H_bs, or for pilots or a combiner that change.
+    # `surface.keys` names the keys of `data` that ask for a non-uniform array, for connected or
+    # coupled elements, for a known H_bs, or for pilots or a combiner that change.
     special_keys = " or data.".join(scenario.surface.keys)
     require(
         not special_keys,
@@ -191,36 +193,38 @@ def _check(job: Job) -> None:
 def _results(job: Job, users: _Users, output: Path, by_frame: bool) -> tuple[Result, list[Result]]:
     """Return the job's result over the late frames and, with `by_frame`, one for each scored frame.
 
-    The method runs only if one of these results is not stored. The recipe records the best option
-    as "tracking", so a stored result also tells which option to run for the missing frames.
+    The method runs only if one of these results is not stored. The recipe records the best variant
+    as "tracking", so a stored result also tells which variant to run for the missing frames.
     """
     frames = job.scenario.frames
     # Windows are slow, so at most 8 evenly spaced frames are scored, counting back from the last.
     scored = range(frames - 1, -1, -math.ceil(frames / 8))
     late = scored[: math.ceil(len(scored) / 3)]  # the last third of the scored frames
-    label, run, options = _run(job, users)
+    label, run, variants = _run(job, users)
     # The random channels depend on how many are drawn, even for a method that uses only the first
     # few. That number is therefore part of the recipe.
     job = job._replace(entry=job.entry._replace(label=label)).with_recipe(drawn=users.count)
     stored = [
-        option for option in options if points.is_stored(job.with_recipe(tracking=option), output)
+        variant
+        for variant in variants
+        if points.is_stored(job.with_recipe(tracking=variant), output)
     ]
 
     @cache
     def best() -> tuple[Any, Scores]:
-        """Return the best option and its scores. The method runs only at the first call."""
-        return _best(run, stored or options, scored if by_frame else late, late)
+        """Return the best variant and its scores. The method runs only at the first call."""
+        return _best(run, stored or variants, scored if by_frame else late, late)
 
     def mean_over(averaged: Sequence[int]) -> points.Metrics:
-        """Return each metric (n,) of the best option, as its mean over these frames."""
+        """Return each metric (n,) of the best variant, as its mean over these frames."""
         _, scores = best()
         stacked = {
             name: torch.stack([scores[frame][name] for frame in averaged]) for name in _METRICS
         }
         return {name: values.mean(0).numpy(force=True) for name, values in stacked.items()}
 
-    best_option = stored[0] if stored else best()[0]
-    job = job.with_recipe(tracking=best_option)
+    best_variant = stored[0] if stored else best()[0]
+    job = job.with_recipe(tracking=best_variant)
     overall = points.load_or_measure(job, output, partial(mean_over, late))
     each_frame = []
     for frame in reversed(scored) if by_frame else ():
@@ -231,7 +235,7 @@ def _results(job: Job, users: _Users, output: Path, by_frame: bool) -> tuple[Res
 
 
 def _run(job: Job, users: _Users) -> tuple[str, Run, Sequence[Any]]:
-    """Return the method's label, its `Run`, and its options in order of increasing memory."""
+    """Return the method's label, its `Run`, and its variants in order of increasing memory."""
     label, identity = job.entry.label, job.entry.identity
     if identity in (_CHOSEN, _RANDOM):
         return label, partial(_tracked, job, users), ["chosen" if identity == _CHOSEN else "random"]
@@ -242,20 +246,20 @@ def _run(job: Job, users: _Users) -> tuple[str, Run, Sequence[Any]]:
     return f"{label}, best still window", partial(_windowed, job, users), windows
 
 
-def _best(run: Run, options: Sequence[Any], frames: range, late: range) -> tuple[Any, Scores]:
-    """Return the best option and its scores on `frames`.
+def _best(run: Run, variants: Sequence[Any], frames: range, late: range) -> tuple[Any, Scores]:
+    """Return the best variant and its scores on `frames`.
 
-    The options are tried in order, until the mean NMSE over the `late` frames no longer falls.
+    The variants are tried in order, until the mean NMSE over the `late` frames no longer falls.
     """
-    tried: list[tuple[float, Any, Scores]] = []  # (error, option, scores), with falling errors
-    for option in options:
-        scores = run(option, frames)
+    tried: list[tuple[float, Any, Scores]] = []  # (error, variant, scores), with falling errors
+    for variant in variants:
+        scores = run(variant, frames)
         error = sum(float(scores[frame]["nmse"].mean()) for frame in late)
         if tried and error >= tried[-1][0]:
             break
-        tried.append((error, option, scores))
-    _, option, scores = tried[-1]
-    return option, scores
+        tried.append((error, variant, scores))
+    _, variant, scores = tried[-1]
+    return variant, scores
 
 
 def _tracked(job: Job, users: _Users, settings: str, frames: range) -> Scores:

@@ -1,6 +1,7 @@
 """Checks of table rows and columns that could be either formatting or part of Y or Theta.
 
 They run before the axes are named, so a table's settings may lie along its rows or its columns.
+A `Stored` table's `gaps` records the empty rows and the empty last column that its reader dropped.
 """
 
 import numpy as np
@@ -27,7 +28,8 @@ def restore_lost_readings(file: Variables) -> None:
     if not empty_rows or Y.shape[0] + len(empty_rows) not in Theta.shape:
         return
     theta_is_text = bool(Theta.kind)
-    if theta_is_text and Theta.shape[0] == Y.shape[0]:  # Every setting already has its reading.
+    # If both tables already have equally many rows, each row is taken to be one setting.
+    if theta_is_text and Theta.shape[0] == Y.shape[0]:
         return
     file.stored["Y"] = in_memory(np.insert(Y.load(), empty_rows, np.nan, axis=0), Y.kind)
 
@@ -39,6 +41,7 @@ def warn_of_empty_last_column(file: Variables, L: int) -> None:
     are missing. L is the number of elements that were read without it.
     """
     # `last_column` is the empty column's number, counted from 1, or 0 if there is no such column.
+    # It is also 0 if the table has titles.
     if column := file.stored["Theta"].gaps.last_column:
         file.warnings.append(
             f"column {column} of the settings is empty and was left out, so L={L}. If it belongs "

@@ -109,7 +109,8 @@ def checked_measurement(
     - `theta_as`: what Theta holds. That is "coefficients", a code such as "bits" or "degrees", or
       "matrices" for the blocks of elements that are wired in groups.
     - `x_as`, `combiner_as`: "per_setting" if X or the combiner has an axis K_I.
-    - `y_as`: the scale of a Y that was recorded without phase.
+    - `drift`: the radio's unknown factor on each setting's Y is a "phase", or a complex "gain".
+    - `y_as`: whether a Y that was recorded without phase holds amplitudes, powers or decibels.
     - `weights`, `times` (..., K_I): each setting's weight, and its time if the user moves.
     - `mutual_coupling` (L, L): the scattering matrix between the surface's elements.
     - `H_bs`: the station's link, if it is known.
@@ -252,7 +253,7 @@ def checked_measurement(
     return _without_conflicts(measurement), batch, dtype
 
 
-# The names of the keyword-only arguments of `checked_measurement`, which describe the whole uplink.
+# The names of the keyword-only arguments of `checked_measurement`.
 MEASUREMENT_ARGUMENTS = options_of(checked_measurement)
 
 
@@ -266,10 +267,10 @@ def _is_per_setting(name: str, value: str | None) -> bool:
 def _with_schedule(measurement: Measurement, X: Tensor | None, W: Tensor | None) -> Measurement:
     """Add each setting's pilots X (n', K, M, K_P) or combiner W (n', K, R, B) to a measurement.
 
-    If the pilots of all settings differ only by unitary matrices, those matrices are applied to Y
-    instead, and one fixed X remains. The same is done for the combiners. A `Schedule`, which is
-    slower, is made only if X or W still varies. An X or W that needs a gradient is never replaced,
-    and neither is that of an empty batch.
+    If all settings have the same X_k, or the same invertible X_k·X_kᴴ, Y is transformed so that one
+    fixed X remains. The same is done for combiners that all have the same row space. A `Schedule`,
+    which is slower, is made only if X or W still varies. An X or W that needs a gradient is never
+    replaced, and neither is that of an empty batch.
     """
     if W is not None:
         # Make each combiner's rows orthonormal. The added axis broadcasts over the subcarriers.
@@ -465,7 +466,7 @@ def _check_switch(name: str, value: Any) -> bool | None:
 
 
 def _require_one_for_all_settings(batches: Mapping[str, torch.Size], K_I: int) -> None:
-    """Refuse an X or a noise variance with an axis of size K_I that would be read as a batch.
+    """Refuse an X or a noise variance that has a batch axis of size K_I which Y lacks.
 
     `batches` holds the batch shape of each argument, by name. The shapes are aligned at their ends.
     """
@@ -495,8 +496,8 @@ def _check_times(given: Tensor, K_I: int, device: torch.device) -> Tensor:
     """Check that the settings' times are precise enough, and return them as float64 (..., K_I)."""
     times = _check_by_setting("times", given, K_I, device).detach()
     if given.is_floating_point() and given.itemsize < 8:
-        # The rounding error must be below a tenth of the times' standard deviation, or below 1 if
-        # all times are equal.
+        # The rounding error must be below a tenth of the times' standard deviation, or below one
+        # unit of time if all times are equal.
         rounding = torch.finfo(given.dtype).eps * times.abs().amax(-1)
         deviation = times.std(-1, unbiased=False)
         require(

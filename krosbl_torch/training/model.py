@@ -24,7 +24,8 @@ from krosbl_torch.physics.bases import PAPER_GRID
 from krosbl_torch.sbl.network import KroSBL
 from krosbl_torch.simulation.scenario import Scenario, seeded
 
-# A `model` section that leaves out a key gets this value. conf/train.yaml explains the keys.
+# These values fill the keys that both a `model` section and its start leave out. conf/train.yaml
+# explains the keys. For the kind "grid", `learnable=True` means only "damping".
 _DEFAULTS: dict[str, Any] = {
     "layers": 10,
     "rule": "svd",
@@ -83,8 +84,8 @@ def describe(
             + ", whose arguments go in model.options" * (kind == OWN),
         )
     arguments = {key: value for key, value in (_DEFAULTS | given).items() if key in keys}
-    # The config's default `learnable` and `rule` are meant for the kind "grid". Any other kind then
-    # learns all its parameters, and uses its own default rule.
+    # The config's default `learnable` and `rule` are meant for the kind "grid". If they are left at
+    # those values, any other kind learns all its parameters, and uses its own default rule.
     if kind != "grid":
         if arguments.get("learnable") == _CONFIG_DEFAULTS["learnable"]:
             arguments["learnable"] = True

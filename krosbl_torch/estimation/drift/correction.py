@@ -47,7 +47,7 @@ def search(
     """Give lost settings a weight of zero and, if the radio drifts, find each setting's gain.
 
     A setting is lost if its Y is all zero. The search computes in `dtype`, with the path layers
-    `network`. Return the measurements, which still contain the gains, and the gains or None.
+    `network`. Return the measurement, whose Y still has the gains in it, and the gains or None.
     """
     measurement = measurement.without(measurement.lost_settings())
     if measurement.options.drift is None:
@@ -110,7 +110,7 @@ def _checked_search(measurement: Measurement, network: PathNetwork) -> Gains:
 
 
 def undone(measurement: Measurement, gains: Gains | None) -> Measurement:
-    """Return the measurements divided by the gains, as a radio without drift would record them."""
+    """Return the measurement divided by the gains, as a radio without drift would record it."""
     if gains is None:
         return measurement
     offsets, _ = offsets_of(measurement.frequencies, measurement.Y)
@@ -119,7 +119,7 @@ def undone(measurement: Measurement, gains: Gains | None) -> Measurement:
 
 
 def fitted(fit: Estimator, measurement: Measurement, gains: Gains | None) -> ChannelEstimate:
-    """Run the estimator `fit` on the corrected measurements, and add the gains to its estimate.
+    """Run the estimator `fit` on the corrected measurement, and add the gains to its estimate.
 
     Without drift, the gains that are reported are 1, or 0 for a setting that was left out. With
     drift the estimate is detached, since the search for the gains has no gradient.
@@ -163,9 +163,9 @@ def fitted(fit: Estimator, measurement: Measurement, gains: Gains | None) -> Cha
 
 
 def as_fitted(measurement: Measurement, estimate: ChannelEstimate) -> Measurement:
-    """Return the measurements as an estimate interpreted them.
+    """Return the measurement as an estimate interpreted it.
 
-    They are divided by its `setting_gains`, and the settings that it left out have zero weight.
+    Y is divided by the estimate's `setting_gains`, and settings with a gain of 0 get zero weight.
     """
     gains = estimate.setting_gains
     _, spread_hz = offsets_of(measurement.frequencies, measurement.Y)
@@ -174,7 +174,7 @@ def as_fitted(measurement: Measurement, estimate: ChannelEstimate) -> Measuremen
         return measurement
     delays_s = 0 * gains.real if estimate.setting_delays is None else estimate.setting_delays
     unit_gains = Gains.of(gains.angle(), 2 * math.pi * spread_hz * delays_s)
-    log_modulus = (gains + (gains == 0)).abs().log()  # A setting that was left out gets 1.
+    log_modulus = (gains + (gains == 0)).abs().log()  # A gain of 0 is replaced by 1.
     return undone(measurement, unit_gains._replace(modulus=log_modulus))
 
 
@@ -210,7 +210,7 @@ def _refined(
 
 
 def _with_cost(measurement: Measurement, gains: Gains) -> Measurement:
-    """Return the corrected measurements, with a `DriftCost` attached.
+    """Return the corrected measurement, with a `DriftCost` attached.
 
     The estimator raises its forecast according to that cost.
     """

@@ -25,7 +25,7 @@ from krosbl_torch.result import ChannelEstimate
 class AtSite(ChannelEstimator):
     """The method `auto` for a known site. Only each user's own link to the surface is unknown."""
 
-    # This tells the pipeline that `estimate` itself decides on a direct path, as `auto` does.
+    # This tells `pipeline.py` that `estimate` itself decides on a direct path, as `auto` does.
     weighs_candidates = True
 
     def __init__(self, site: Site) -> None:
@@ -33,7 +33,7 @@ class AtSite(ChannelEstimator):
         self.site = site
 
     def accept(self, measurement: Measurement) -> Measurement:
-        """Check that the measurements belong to this site, and apply what the site knows of them.
+        """Check that the measurement belongs to this site, and apply the site's calibration.
 
         The result has the site's array geometries, and the states' true values in Theta.
         """
@@ -61,7 +61,8 @@ class AtSite(ChannelEstimator):
             else "the site was learned at one frequency: learn it again with frequencies",
         )
         if site.states is not None:
-            # `reflected` replaces each nominal value in settings (..., L) by the true one.
+            # In settings (..., L), `reflected` replaces each state's nominal value, which is the
+            # coefficient that the caller gave, by its true one.
             true_settings, _ = site.states.reflected(Theta.mT.to(torch.complex128))
             Theta = true_settings.mT
         return replace(

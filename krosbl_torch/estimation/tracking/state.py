@@ -35,8 +35,8 @@ class Window(NamedTuple):
     times: Tensor  # (n, K)
     frame_times: Tensor  # (n, K): the latest time in the frame of each setting
     weights: Tensor  # (n, K): the caller's weights, or zero for a setting that has been discarded
-    # (n, K): true for the last frame's settings, if it was far from its prediction. They are left
-    # out of the fit, and count again if the next frame confirms that the channel has changed.
+    # (n, K): true for the last frame's settings, if their Y was far from its prediction. They are
+    # left out of the fit, and count again if the next frame confirms that the channel has changed.
     is_suspect: Tensor
 
 
@@ -76,7 +76,7 @@ class TrackerState(NamedTuple):
     """A `Tracker` after a frame."""
 
     batch: Tensor  # the sizes of the caller's batch axes
-    shapes: Tensor  # (3, 2): the rows and columns of the IRS, the MS and the BS
+    shapes: Tensor  # (3, 2): the rows and columns of the IRS, the MS and the BS. A line is one row.
     window: Window
     prediction: Prediction
     learned: Learned
@@ -99,7 +99,7 @@ _CLASSES: dict[str, Any] = {
     r"user\.course": Course,  # the Doppler components of the user's link
     # The posterior covariance of the user's link is its prior covariance minus Wᴴ·W. The link's
     # field `explained` is a pair: the prior's spectrum γ, and a tuple of the `Explained` that hold
-    # the factors W. A `Tracker` stores these tensors empty.
+    # the factors W. The next frame needs neither, so a `Tracker` empties all these tensors.
     r"explained\.1\.\d": Explained,
 }
 # Parts whose keys end like this may be None, and are then not stored. `memory` is a hidden state

@@ -12,11 +12,13 @@ at the surface. The station's first path can then simply start at broadside. Thr
 Both the path network and the network of `models/spectra` use this start.
 
 "..." is the four leading axes of this package. The surface has L elements and K settings, the user
-M antennas, and the station B antennas and R outputs. P counts paths, D their coordinates, and H
-candidate directions.
+M antennas, and the station B antennas and R outputs. P counts paths, and H the likeliest directions
+of the station's link at the surface. Such a direction has D_s coordinates. A path has D, which
+include those at the BS.
 
-A classical `PathLayer` is one iteration of the fit. It `adds` paths to the user's link and to the
-station's, projects y on `rank` eigenbeams of the other link, and ignores its argument `remaining`.
+A classical `PathLayer` is one iteration of the fit, with no learned weights. It `adds` paths on
+each panel to the user's link and to the station's, projects y on `rank` eigenbeams of the other
+link, and ignores its argument `remaining`.
 """
 
 from dataclasses import replace
@@ -58,20 +60,21 @@ _MOST_VECTORS = 4
 # This many cascaded paths are sought for each panel, so that a weak panel is likely to get one.
 _PATHS_PER_PANEL = 6
 # The start's gains are rounded to multiples of 1/32, and its directions to steps that change the
-# phases by 1/32 radian.
+# elements' phases by about 1/32 radian, in root mean square.
 _ROUNDING = 32
-# `rough_links` runs a layer for each entry, which adds this many paths to each link.
+# `rough_links` runs a layer for each entry, which adds this many paths per link and panel.
 _ROUGH_PATHS = (1, 1, 1, 2, 2, 2, 0)
 
 
 class StationStart(NamedTuple):
     """A first guess of the station's link, with a row for each of the U users of all n groups."""
 
-    # (n·U, P, D): its main path on each of P panels, as coordinates at the surface and at the BS
+    # (n·U, P, D): the link's main path on each of P panels, as coordinates at the surface and BS
     coordinates: Tensor
     wave: Tensor  # (n·U, L): the sum of those paths' responses at the surface, each on its panel
     outputs: Tensor  # (n·U, R, L): the whole link at the station's outputs, at any scale
-    likely_waves: Tensor  # (n·U, H, L): the candidates' responses, or H = 0 for diagonal settings
+    # (n·U, H, L): the surface's responses to the likeliest directions. H = 0 for diagonal settings.
+    likely_waves: Tensor
 
 
 @torch.no_grad()
@@ -155,6 +158,7 @@ def _path_per_panel(view: PathView) -> Tensor:
     first_users = trees.each(lambda tensor: tensor[:, :users], view)
     # This is the problem for each user's cascaded paths, with each user as a group of one.
     problem = stacks.ungrouped(first_users, groups, users).cascaded_problem()
+    # `panel_dims` is 1 if the surface has several panels, and otherwise 0.
     max_paths = _PATHS_PER_PANEL * len(panels) if surface.panel_dims else 1
     cascaded = search.pursue(problem, most=max_paths).paths
     # The paths of a group's users make one list: the tensors become (groups, paths, …).
@@ -174,7 +178,7 @@ def _path_per_panel(view: PathView) -> Tensor:
 def _paths_under_blocks(view: PathView, directions: Tensor) -> PathList:
     """Return the station's first few paths, under block-diagonal settings.
 
-    Each of the likeliest `directions` (..., H, D) starts a few classical layers, and the result
+    Each of the likeliest `directions` (..., H, D_s) starts a few classical layers, and the result
     with the most evidence is kept. The search alone cannot decide, since reciprocal (symmetric)
     settings give the same y if the user's and the station's path exchange their directions. Only
     the links' further paths show which direction is the station's.
@@ -211,14 +215,14 @@ def _best_hypotheses(view: PathView, links: PathState, count: int) -> PathState:
 
 
 def _likeliest_directions(view: PathView) -> Tensor:
-    """Return the H likeliest directions (..., H, D) of the station's link at the surface.
+    """Return the H likeliest directions (..., H, D_s) of the station's link at the surface.
 
     Each direction of a grid with N points is paired with the user's direction that suits it best.
     The pairs are ranked by the energy that they explain of y's E leading singular vectors.
     """
     surface = view.irs.aperture
     settings = view.irs.settings
-    # This grid (N, D) of phase steps is only as fine as one block of the settings can resolve.
+    # This grid (N, D_s) of phase steps is only as fine as one block of the settings can resolve.
     grid, grid_shape = shift_grid(surface.places, settings.group_size)
     waves = phasor(grid @ surface.places.T)  # (N, L)
     users = min(view.users, _MOST_VECTORS)
