@@ -31,7 +31,8 @@ from krosbl_torch.physics.metrics import decibels
 _TITLES = ("surface: arrival less departure", "mobile station", "base station")
 _LINKS = ("spectrum of the user's link", "spectrum of the station's link")
 # These fields of a `ChannelEstimate` have an axis F of subcarriers if the estimate is over a band.
-# `_blended` holds the links of each fit that the default method has added up.
+# The default method returns a weighted sum of several fits. If the settings are not diagonal,
+# `_blended` holds the links of each of those fits.
 _CHANNEL_FIELDS = ("cascaded", "direct", "links", "_blended")
 # These name an array's dimensions, in labels such as "cosine along a row".
 _LATTICE_AXES = ("a column", "a row")
@@ -119,7 +120,7 @@ def _views(
     `shown` (P,) are the indices of the paths to draw, and `levels` (P,) their power in dB.
     """
     L, M, B = (array.size for array in measurement.arrays)
-    cascaded = torch.as_tensor(estimate.cascaded).to(torch.complex128)
+    cascaded = torch.as_tensor(estimate.cascaded).to(torch.complex128)  # ([F,] M·B, L)
     channels = cascaded.mT.reshape(-1, L, M, B)  # one for each subcarrier
     views = []
     for j, (title, array) in enumerate(zip(_TITLES, measurement.arrays, strict=True)):
@@ -328,8 +329,9 @@ def _db_below_peak(power: np.ndarray) -> np.ndarray:
 
 
 def _wrapped(cosines: np.ndarray, array: Array) -> np.ndarray:
-    """Move cosines into the period that is drawn. Over a band they can lie outside it.
+    """Move cosines into the period that is drawn.
 
+    Over a band they can lie outside it, since beam squint tells apart cosines a period apart.
     Only along a dimension with evenly spaced elements is the response periodic, so the cosines
     along any other dimension stay as they are.
     """
@@ -362,8 +364,8 @@ def _draw_paths(
 def _draw_fit(axes: Axes, estimate: Any, measurement: Measurement) -> None:
     """Plot the received and the residual power in each setting, beside the noise variance.
 
-    Settings with a weight of zero are left out. The residual is drawn only if the estimate is for
-    the frequencies that were measured.
+    Settings whose weight (relative inverse noise variance) is zero are left out. The residual is
+    drawn only if the estimate is for the frequencies that were measured.
     """
     settings = np.arange(measurement.Theta.shape[2])
     is_used = measurement.each_weight()[0].numpy() > 0

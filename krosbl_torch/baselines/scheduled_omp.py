@@ -2,13 +2,13 @@
 
 A `Schedule` holds pilots `X` (K, M, K_P) and combiners `W` (K, R, B) that change with the setting.
 The dictionary is then no Kronecker product. Within setting k, the column of the grid point
-(i, m, b) is still the product
+with the indices (i, m, b) is still the product
 
     (θ_kᵀ·A1[:, i]) · (X_kᵀ·A2[:, m]) ⊗ (W_k·A3[:, b]),
 
-where A1 (L, N1), A2 (M, N2) and A3 (B, N3) hold the grid's responses at the surface, the user and
-the station. Over F subcarriers, the column has a further factor for one of N4 delays. The search
-uses these factors, so the dictionary is never formed.
+where θ_k is column k of Theta, and A1 (L, N1), A2 (M, N2) and A3 (B, N3) hold the grid's responses
+at the surface, the user and the station. Over F subcarriers, the column has a further factor for
+one of N4 delays. The search uses these factors, so the dictionary is never formed.
 
 Under a schedule, a direct path is removed by projecting a subspace out of the flattened Y. The
 columns of `schedule.removed` are an orthonormal basis of that subspace, or `removed` is None. The
@@ -167,7 +167,9 @@ class Dictionary:
 def scheduled_omp(
     measurement: Measurement, grid: Grid | None, atoms: int | None
 ) -> ChannelEstimate:
-    """Fit each observation with at most `atoms` columns, or up to the threshold of `_pursue`.
+    """Fit each observation with at most `atoms` columns, or `_MOST_ATOMS` if that is None.
+
+    The threshold of `_pursue` may end the search sooner.
 
     `grid` is the number of grid points along each array. By default, `_default_bases` chooses it.
     """
@@ -217,7 +219,7 @@ def scheduled_omp(
 
 
 def _default_bases(measurement: Measurement) -> Sequence[AnyBasis]:
-    """Return the bases of the finest grid that has at most `_MOST_POINTS` points."""
+    """Return the bases of the finest grid of at most `_MOST_POINTS` points, or of the coarsest."""
     for oversampling in _OVERSAMPLINGS:
         # `fine_grid` has `oversampling` points for each element, along each dimension of an array.
         bases = measurement.bases([fine_grid(array, oversampling) for array in measurement.arrays])

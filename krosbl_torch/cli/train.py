@@ -17,7 +17,8 @@ from krosbl_torch.models.checkpoints import HEADER, dotted, model_keys, model_pa
 
 # The key model.kind says what is trained. Besides the unfolded networks, there are these kinds:
 # - "judge" is the referee, the network with which the method `auto` weighs its candidate estimates.
-# - "site" is a model of one installation, fitted to a file of its measurements.
+# - "site" is what the users of one installation share, such as H_bs and the elements' gains. It is
+#   fitted to a file of their measurements.
 # - "cnn" is a convolutional denoiser.
 
 # These kinds have a default learning rate other than the config's. The cnn's was the best of
@@ -33,7 +34,7 @@ _KEYS_WITHOUT_LIGHTNING = {
     "judge": ("model.kind", "fit.steps", "fit.learning_rate", "fit.start", "seed"),
 }
 # For those kinds, this is the title and the name of the score that is printed at the end. The
-# residual is the energy that the site does not predict in the received signal of held-out settings.
+# residual is the fraction, in dB, of the energy of held-out data that the site does not predict.
 # The regret is the referee's loss: roughly, the dB by which the NMSE of its weighted blend of the
 # candidates exceeds that of the best single candidate.
 _HEADLINES = {

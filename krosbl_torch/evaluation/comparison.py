@@ -42,11 +42,13 @@ def compare(
     Args:
         methods: names, checkpoints' paths, networks, estimators of your own ("module:name", or
             the callable), or dicts of `method` and any of `label`, `options`, `channels`,
-            `shared_link` and `own`. `own` is your own rule or network, for a checkpoint that was
-            trained with one. A pattern such as `runs/*/best.ckpt` gives a result for each match,
-            and runs that differ only in their seed are averaged into one curve.
+            `shared_link` and `own`. `label` names the method in the reports, and `channels` can
+            lower its number of channels. `own` is your own M-step rule or network, for a checkpoint
+            that was trained with one. A pattern such as `runs/*/best.ckpt` gives a result for each
+            match, and runs that differ only in their seed are averaged into one curve.
         data: the `data` section of a config. The default is the paper's simulation.
-        snr_db: the SNRs at which each method is measured.
+        snr_db: the SNRs at which each method is measured. The signal power is the mean power that
+            reaches an antenna of the station through the surface, under random X and Theta.
         channels: the number of channels at each point.
         options: options for every method that takes them. A method's own options override these.
             They include four arguments of `estimate_channel`: `direct` (a direct path), `drift` (an
@@ -63,8 +65,8 @@ def compare(
         progress: show a progress bar over the jobs.
         shared_link: each group of `data.users` consecutive channels shares the station's link. With
             True, methods that can do so estimate such a group jointly.
-        coherence: the number of symbols for which a channel stays the same. `net_rate` is the rate
-            times the fraction of those symbols that are not pilots.
+        coherence: the number of symbols for which a channel stays the same. The panel "net_rate" is
+            the rate times the fraction of those symbols that are not pilots.
         device: where the methods run: "cpu", "gpu", a name such as "cuda:1", or "auto" for a GPU
             if there is one. The channels, the pilots and the noise are the same on every device.
     """

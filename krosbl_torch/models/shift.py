@@ -14,8 +14,8 @@ The user's link has E_ms of them, and the station's E_bs. The leading axes "..."
 
 `Settings` applies the Θ_k to links (..., E, L). `channel(station, user)` is H_bs·Θ_k·H_ms as
 (..., E_ms, E_bs, K). `rows(other_link, side)` is the sensing matrix (..., E, K, L) of the link on
-that `side`, given the other link's E beams. `diagonals()` drops the entries off the diagonals, and
-`mixed(w)` returns the setting Σ_k w_k·Θ_k.
+that `side` (`USER` or `STATION`), given the other link's E beams. `diagonals()` drops the entries
+off the diagonals, and `mixed(w)` returns the setting Σ_k w_k·Θ_k.
 """
 
 import math
@@ -57,8 +57,8 @@ def shift_search(
     """Return the shift (..., D) on `shift_grid` that leaves the smallest residual.
 
     All shifts are scored by a correlation. The residual is then computed for the best few, and for
-    a shift of zero. The arguments are those of `shift_step`, which reaches only the nearest
-    minimum.
+    a shift of zero. The arguments and the result's axes are those of `shift_step`, which reaches
+    only the nearest minimum.
     """
     grid, shape = shift_grid(places, settings.group_size)
     waves = phasor(grid @ places.T)  # (N, L): the response a to each shift
@@ -98,7 +98,7 @@ def shift_step(
 
     Args:
         places: (L, D), the elements' indices, measured from the surface's centre.
-        y: (..., E_ms, E_bs, K), the measurements.
+        y: (..., E_ms, E_bs, K), the received signal of each pair of eigenbeams in each setting.
         station: (..., E_bs, L), the station's link.
         user: (..., E_ms, L), the user's link.
         noise_var: (...), the variance of y's residual.

@@ -35,14 +35,16 @@ from krosbl_torch.physics.wiring import Wiring
 # Every start takes three times this many steps, or just this many on a large coupled surface.
 _TRIAL_STEPS = 15
 _FINAL_STEPS = 150  # The best start then takes at most this many further steps.
-# An ascent ends once a step changes the power by less than this fraction.
+# An ascent ends once a step changes the power of every start and observation by at most this
+# fraction.
 _MIN_RELATIVE_RISE = 1e-7
 # The number of random starts without coupling. A small coupled surface gets twice as many.
 _RANDOM_STARTS = 4
 # A coupled surface of up to this many elements is fast enough to get more starts and steps.
 _MAX_SMALL_SURFACE = 64
-# Loads are rejected as a resonance if coupling multiplies the energy of the waves that are incident
-# on the elements by more than this. H_ms has unit energy, so this is also a limit on that energy.
+# At a resonance, I − Φ·S is nearly singular. Loads are rejected as one if coupling multiplies the
+# energy of the waves that are incident on the elements by more than this. H_ms has unit energy, so
+# this is also a limit on that energy.
 _MAX_INCIDENT_ENERGY = 1e6
 # `_switch_elements` rejects a change as a resonance if the squared modulus of its factor t is at
 # least this.
@@ -74,7 +76,8 @@ def best_wired_setting(
     The sum is over the `summands`, each with H_bs (n, F, B, L) and H_ms (n, F, L, M). The direct
     path is (n, F, B, M), and one setting serves all F subcarriers. Diagonal loads have unit
     modulus, and with `bits` their phases are multiples of 2π/2^bits. Blocks are unitary and
-    symmetric. The result is the best local maximum that was found.
+    symmetric, and row l of the result is element l's row of its block. The result is the best
+    local maximum that was found.
 
     `wiring.group_size` is G, or None for single elements. `wiring.coupling` is S, or None.
     """
@@ -186,8 +189,8 @@ def _starts(uplink: _Uplink, G: int) -> Tensor:
     first guess is the channel under the best diagonal setting, so that no result is worse than that
     setting. The second is the direct path, and the others are random.
 
-    With one antenna at each end and one subcarrier, the second start is the exact optimum. If there
-    is no direct path, every nonzero guess gives the optimum.
+    With one antenna at each end and one subcarrier, the second start is the exact optimum. If such
+    a channel has no direct path, every nonzero guess gives the optimum.
     """
     theta = _best_phases(uplink, None).view(len(uplink.direct), 1, 1, 1, -1)
     diagonal_channel = uplink.direct + ((uplink.H_bs * theta) @ uplink.H_ms).sum(2)

@@ -118,7 +118,7 @@ class Posterior:
         info = torch.finfo(self.noise_var.dtype)
         largest = self.signal.detach().flatten(1)[:, -1]  # The eigenvalues ascend.
         # The eigenvalues err by `_EIGH_ERROR` times the largest. The entries of y err by a few eps
-        # in amplitude, which is squared here. The least value keeps 1/σ⁴ from overflowing.
+        # in amplitude, which is squared here. The limit √tiny keeps 1/σ⁴ from overflowing.
         rounding = max(_EIGH_ERROR, (4 * info.eps) ** 2) * largest
         noise_floor = rounding.clamp_min_(math.sqrt(info.tiny))
         return self.noise_var.clamp_min(noise_floor).view(-1, *[1] * len(self.gammas))
@@ -161,20 +161,21 @@ class Posterior:
 
     @full_precision
     def second_moment(self) -> Tensor:
-        """Return d = variance + `|mean|²`, which the M-step approximates: (n, N1, …, Nd)."""
-        d = self.variance()
+        """Return variance + `|mean|²`, to which the M-step fits γ1⊗…⊗γd: (n, N1, …, Nd)."""
+        moment = self.variance()
         # Without autograd, a CPU adds |mean|² a few problems at a time, so that they stay in cache.
         # `block_size` counts those problems. On a CPU, `block_entries` returns `_BLOCK`.
-        block_size = max(1, len(d))
-        if d.is_cpu and not d.requires_grad and not self.z.requires_grad:
-            block_size = max(1, block_entries(_BLOCK, d.device) // math.prod(self.problem.sizes))
-        for start in range(0, len(d), block_size):
+        block_size = max(1, len(moment))
+        if moment.is_cpu and not moment.requires_grad and not self.z.requires_grad:
+            entries = block_entries(_BLOCK, moment.device)
+            block_size = max(1, entries // math.prod(self.problem.sizes))
+        for start in range(0, len(moment), block_size):
             rows = slice(start, start + block_size)
-            block = d[rows]
+            block = moment[rows]
             mean = kron.multiply_axes(self.z[rows], [gain[rows] for gain in self.gains])
             for part in torch.view_as_real(mean).unbind(-1) if mean.is_complex() else [mean]:
                 block.addcmul_(part, part)
-        return d
+        return moment
 
     @full_precision
     def observed_power(self, axis: int) -> Tensor:
@@ -228,9 +229,10 @@ class Posterior:
     def noise_estimate(self) -> Tensor:
         """Return the next σ², (n,): the residual's energy over its degrees of freedom.
 
-        That is ``σ²·Σ|z|²/ΣW``, since the residual y − Φ·mean is σ²z. Removing pruned columns may
-        have projected entries of y away as pure noise. Their energy `cut_energy` is added to the
-        residual's, and their number `cut_count` to its degrees of freedom.
+        That is ``σ²·Σ|z|²/ΣW``, since the residual y − Φ·mean is σ²z. Once pruned columns are
+        removed, y keeps only its part in the span of the remaining ones. The dropped part is pure
+        noise. Its energy `cut_energy` is added to the residual's, and its dimension `cut_count` to
+        the degrees of freedom.
         """
         residual = kron.energy(self.noise * self.z) + self.problem.cut_energy
         return residual / ((self.noise * self.W).flatten(1).sum(1) + self.problem.cut_count)

@@ -1,12 +1,13 @@
-"""What training shows in TensorBoard beside its own scores.
+"""What training shows in TensorBoard beside the loss and the scores that `module.py` logs.
 
 TensorBoard draws one chart for each tag, with one line for each run, and a run is a folder. The
 *reference* networks (an untrained copy, and the network that fine-tuning started from) therefore
 log to subfolders, under the tags of the network in training.
 
 The *damping* is the learned exponent α in a layer's update γ ← γ^(1−α)·proposal^α of the prior
-variances γ, so α = 1 is the classical M-step. It is logged with the layer as TensorBoard's "step".
-For spectrum layers, a picture shows each layer's spectra beside the true ones.
+variances γ. The proposal is the result of the classical M-step, so α = 1 is that step. α is logged
+with the layer as TensorBoard's "step". For spectrum layers, a picture shows each layer's spectra
+beside the true ones.
 
 Below, `module` is the `UnfoldingModule` in training, and `module(batch)` runs its network.
 """

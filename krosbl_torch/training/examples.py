@@ -5,6 +5,8 @@ network that weights the fits. A *hypothesis* is the assumption that there is, o
 path from the user to the station. It is *open* if the caller of `auto` does not say which. The
 *price* of a candidate is the least predicted gain in NMSE, in dB, for which `auto` runs it.
 
+The *caller* is simulated here: each scenario also draws the arguments that `auto` would be given.
+
 `Kind` names the candidates. The path layers give a quick `FIRST_PASS`, and `REFINED` continues from
 it by adding paths. `Kind.OTHER` is a user's own method.
 
@@ -36,7 +38,7 @@ from krosbl_torch.simulation.survey_surfaces import surface_keys
 
 LOW_SNR_DB = 10.0  # The referee learns to tell whether the SNR is below this.
 # A scenario gives at most this many examples. If more users than this share H_bs, all of them are
-# simulated and fitted, but only the first become examples.
+# simulated and fitted, but only the first so many become examples.
 _OBSERVATIONS_PER_SCENARIO = 8
 _SNR_DB = (-12.0, 42.0)  # Each observation's SNR is uniform in this range.
 _CLEAN_SNR_DB = (40.0, 80.0)  # One scenario in twenty has this range, and double precision.
@@ -80,15 +82,15 @@ def fitted(index: int, seed: int, family: str | None = None) -> Fitted:
     """Draw scenario number `index`, and run every candidate on it under each open hypothesis.
 
     `family` selects the scenarios: None gives ordinary ones. "surfaces" gives surfaces that are not
-    one uniform array of independent elements. "radios" gives few pilots, few receive chains, or
-    beams that change with the setting. A candidate that raises `Declined` has no fit.
+    one uniform array of independent elements. "radios" gives K_P < M, few receive chains, or an X
+    or a combiner that changes with the setting. A candidate that raises `Declined` has no fit.
     """
     rng = random.Random(f"referee {seed} {index}")
     generator = seeded(seed, "train", index)
     draw_keys = {None: survey.training_keys, "surfaces": surface_keys, "radios": radio_keys}
     keys = draw_keys[family](rng)  # the keys of a config's `data` section
     users = keys.get("users", 1)  # the number of users who are said to share the station's link
-    if users > 1 and rng.random() < 0.2:  # The caller is mistaken, and each user has another H_bs.
+    if users > 1 and rng.random() < 0.2:  # The caller is mistaken, and the users' H_bs differ.
         keys["users"] = 1
     # The family "radios" has half as many observations, since its fits take longer.
     usual_count = _OBSERVATIONS_PER_SCENARIO
@@ -113,7 +115,8 @@ def fitted(index: int, seed: int, family: str | None = None) -> Fitted:
         draw = draw._replace(channels=draw.channels._replace(H_direct=H_direct))
     is_clean = rng.random() < 0.05
     snr_db = uniform(generator, count, within=_CLEAN_SNR_DB if is_clean else _SNR_DB)
-    # In two thirds of the scenarios with several users, all SNRs move 85% of the way to the first.
+    # In two thirds of the scenarios with several users, each SNR moves 85% of the way to the first
+    # observation's SNR.
     if users > 1:
         snr_db = snr_db.lerp(snr_db[0], rng.choice((0.0, 0.85, 0.85)))
     simulation = draw.at(snr_db)
@@ -153,8 +156,9 @@ def examples_of(scenario_fits: Fitted, generator: Generator) -> Examples:
     Two invented fits are added, so that the referee also learns to weight a user's own method.
     """
     measurement, estimates = scenario_fits.measurement, scenario_fits.estimates
-    # Errors are measured on the cascaded channel. If the settings are not diagonal, `compared`
-    # instead gives the end-to-end channels under random settings that were not sent.
+    # Errors are measured on the cascaded channel. If the settings are not diagonal matrices, as
+    # with connected or coupled elements, `compared` instead gives H_bs·Θ·H_ms under random settings
+    # Θ that were not sent.
     truth = measurement.compared(scenario_fits.truth)
     # `Fits` computes the referee's features. Its `add` takes a name (unused here), the kind, the
     # hypothesis, a mask (n,) of the observations that the fit covers, and the estimate.

@@ -23,7 +23,7 @@ from krosbl_torch.physics.arguments import PHASELESS
 from krosbl_torch.physics.arrays import phasor
 
 # A part counts as drifting only if that raises the log evidence by this much. A delay needs as much
-# to jump to a distant peak. The value is empirical.
+# to leave the main lobe around its present value. The value is empirical.
 _DRIFT_PENALTY = 4.0
 # The grids of frequency offsets and of delays are oversampled by this empirical factor.
 _OVERSAMPLING = 8
@@ -45,7 +45,9 @@ class Gains(NamedTuple):
     freedom: Tensor  # (n,): the gains' effective number of complex unknowns
     cost: Tensor  # (n,): what the gains' prior subtracts from the log evidence of a fit
     error: Tensor  # (n,): the expected NMSE of the corrected Y that the gains' errors cause
-    instability: Tensor  # (n,): the NMSE by which that Y changes if some settings are left out
+    # (n,): the NMSE by which the corrected Y changes if the gains are found again without every
+    # eighth setting. It is zero unless `correction.py` has made that check.
+    instability: Tensor
 
     @staticmethod
     def of(phase: Tensor, delay: Tensor) -> "Gains":
@@ -86,7 +88,7 @@ def refitted(
     """Return updated gains.
 
     old: the present gains.
-    corrected: (n, F, K_I, E), Y divided by the present gains. A lost setting holds zeros.
+    corrected: (n, F, K_I, E), Y divided by the present gains. A setting that is left out is zero.
     fitted: (n, F, K_I, E), the Y that a fit of the channel predicts.
     drift: "phase", "gain" or `PHASELESS`. The modulus is updated only under "gain". Under
         `PHASELESS` the phases have no prior, and are taken as measured.
