@@ -84,7 +84,10 @@ class ChannelEstimator(nn.Module):
         return None
 
     def first_stage(self) -> "ChannelEstimator":
-        """Return a method that runs only this method's first candidate, or else this method."""
+        """Return a method that runs only this method's first candidate, or else this method.
+
+        The diagnosis uses that method for quick refits.
+        """
         return self
 
     def _through_pipeline(self, depths: Sequence[int], *given: Any, **link: Any) -> ChannelEstimate:
@@ -250,6 +253,7 @@ class Network(ChannelEstimator, Generic[View, State]):
         settings, its `_layer_links` holds the two links at those depths.
         """
 
+        # `choose_model` may call these on any subset of the observations.
         def run(subset: Measurement) -> tuple[View, Unfolded[State]]:
             view = self.prepare(subset)
             return view, self.unfold(view, depths=depths)
@@ -321,7 +325,8 @@ def lower_forecast(
 def seeded_generator(layers: int, learnable: bool) -> Any:
     """Return a random generator with a fixed seed, from which a network draws its initial weights.
 
-    The result is None if the network is not `learnable`. Both arguments are checked first.
+    The result is None if the network is not `learnable`. That flag and the number of `layers` are
+    checked first.
     """
     require_count("layers", layers)
     require(isinstance(learnable, bool), f"learnable must be true or false, not {learnable!r}")

@@ -68,11 +68,11 @@ class Motion:
     """
 
     shifts: Tensor  # (n, V), in radians for each unit of time
-    spreads: Tensor  # (n, V): the standard deviation of each shift
+    spreads: Tensor  # (n, V): the standard deviation of each shift's estimation error
     user: Tensor  # (n, V, F, M, L): the components of H_msᵀ
     station: Tensor  # (n, F, B, L): H_bs
-    # (n, V, V): the covariance of the components' errors, divided by the channel's energy. It is
-    # zero if not given.
+    # (n, V, V): the covariance between the components' errors, summed over their entries and
+    # divided by the channel's energy. It is zero if not given.
     errors: Any = None
 
     # These fields have the batch axis, so the functions of `trees` select from them and join them.

@@ -28,7 +28,8 @@ def noise_bound(measurement: Measurement) -> Tensor:
     estimates = [bound_from_ranks(Y)]
     if measurement.schedule is not None:
         # The other estimates need the same X and combiner in all settings. The factor corrects for
-        # the dimensions that were projected out of Y: only `measurement.samples` (n,) hold noise.
+        # any dimensions that were projected out of Y, such as a direct path's: only
+        # `measurement.samples` (n,) dimensions hold noise.
         return estimates[0] * Y[0].numel() / measurement.samples
     if measurement.options.noise_upper_bound is not None:
         # This bound comes from the part of Y that is orthogonal to X.
@@ -84,6 +85,7 @@ def is_identified(measurement: Measurement) -> bool:
     """
     L, K = measurement.Theta.shape[1:]
     R, K_P = measurement.Y.shape[3:]
+    # Diagonal settings, with one X and one combiner, give a Kronecker product of sensing matrices.
     is_kronecker = measurement.group_size == 1 and measurement.schedule is None
     return measurement.noise_var is not None or (is_kronecker and K >= L and min(R, K_P) > 1)
 

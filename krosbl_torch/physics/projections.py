@@ -16,8 +16,8 @@ from torch import Tensor
 from krosbl_torch.core import devices, kron
 from krosbl_torch.physics.arrays import phasor
 
-# Takes values (n or 1, any, K, E) to linear combinations (n or 1, any, K', E) of the settings.
-# E counts any further entries, which are all treated alike.
+# Takes values (n or 1, F, K, E) to linear combinations (n or 1, F, K', E) of the settings.
+# F and E may have any size, and all their entries are treated alike.
 Projection = Callable[[Tensor], Tensor]
 
 # A combination of settings with less than this fraction of the mean power counts as zero. The
@@ -96,9 +96,10 @@ def held_out(settings: int, like: Tensor) -> list[Tensor]:
 def settings_rank(Y: Tensor, Theta: Tensor) -> Tensor:
     """Return the number (n,) of independent combinations of settings that hold signal or noise.
 
-    It is the rank of the rows of Y and Theta together, and at least 1. It is usually K, and K − 1
-    if the mean over the settings was subtracted from Y and Theta. Repeated settings all count,
-    since each has noise of its own. If Theta has full rank, the result is K without a look at Y.
+    The result is K if Theta has the full rank min(L, K), or if the rows of Y are independent of
+    Theta's. Otherwise it is the rank of the rows of Y and Theta together, and at least 1. For
+    K ≤ L, that is usually K − 1 if the mean over the settings was subtracted from Y and Theta.
+    Repeated settings all count, since each has noise of its own.
     """
     K = Theta.shape[2]
     unit_Theta = _at_unit_scale(Theta)
@@ -144,7 +145,8 @@ def observed_combinations(Theta: Tensor) -> tuple[Tensor, Tensor]:
     """Return the left singular vectors (n', K, D) and squared singular values (n', D) of Thetaᵀ.
 
     D = min(K, L), and Theta is first scaled to unit norm. The vectors span every row of Y that a
-    channel can give. Both results are in double precision, and are zero beyond the rank of Theta.
+    channel can give. Both results are in double precision, in ascending order of singular value.
+    Their first D − rank(Theta) columns are zero.
     """
     sensing = kron.normalised(kron.widen(Theta.detach()).mT, 2)[0]
     eigenvalues, vectors = torch.linalg.eigh(smaller_gram(sensing))
@@ -172,9 +174,9 @@ def whiten(Y: Tensor, combiner: Tensor, noise_cov: Tensor | None = None) -> tupl
     """Return Y (..., r, K_P) and combiners (..., r, B) whose outputs have white noise.
 
     The leading axes of Y (..., R, K_P) and of the combiners (..., R, B) broadcast. r is the largest
-    rank, and a combiner of lower rank ends in rows of zeros, as its Y does. Noise of covariance
-    σ²·noise_cov (B, B) at the antennas gets the variance σ². With no `noise_cov`, the noise at the
-    antennas is white, and the new rows are orthonormal.
+    rank of any combiner, and one of lower rank ends in rows of zeros, as its Y does. Noise of
+    covariance σ²·noise_cov (B, B) at the antennas gets the variance σ². With no `noise_cov`, the
+    noise at the antennas is white, and the new rows are orthonormal.
     """
     eps = max(torch.finfo(t.dtype).eps for t in (Y, combiner) if t.is_complex())
     W = combiner.to(torch.complex128)

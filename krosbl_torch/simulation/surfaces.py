@@ -1,7 +1,7 @@
 """The surface of a simulation: where its elements lie, how they are wired, and its settings.
 
-It also records whether the pilots and the combiner change with the setting, since methods accept
-or refuse such a schedule in the same way as a kind of surface.
+`Surface` also records whether the pilots and the combiner change with the setting, since methods
+accept or refuse such a schedule in the same way as a kind of surface.
 
 `__init__.py` defines the axes and the keys. A load is the circuit that terminates an element, and
 Theta holds the loads' reflection coefficients. As a matrix Φ, these are diagonal, or have blocks of
@@ -41,9 +41,9 @@ SCHEDULE_KEYS = ("x_as", "combiner_as")  # These make the pilots and the combine
 ORDINARY = {"group_size": 1, "known_station": False, "mutual_coupling": None}
 ORDINARY |= dict.fromkeys(LAYOUT_KEYS + SCHEDULE_KEYS)
 ISOTROPIC = "isotropic"  # This value of `mutual_coupling` selects `_isotropic_scattering`.
-# To save memory, all channels of a draw share their settings if the K_I matrices Θ_k of one channel
-# have more than this many entries, which take 256 KiB. A smaller value saves more memory, but
-# gives more draws only one set of settings.
+# To save memory, all channels of a draw share their non-diagonal settings if the K_I matrices Θ_k
+# of one channel have more than this many entries, which take 256 KiB. A smaller value saves more
+# memory, but gives more draws only one set of settings.
 _MOST_UNSHARED_ENTRIES = 2**14
 
 # This maps a scenario's key to the argument of `estimate_channel`, where their names differ. The
@@ -176,8 +176,8 @@ class Surface:
         """Return the settings (n, L, [G,] K_I) of a draw, given `diagonal` ones (n, L, K_I).
 
         With groups, the diagonal settings are replaced by random unitary, symmetric blocks divided
-        by √L, which have the same energy. Beyond `_MOST_UNSHARED_ENTRIES`, all n channels get the
-        first channel's settings.
+        by √L, which have the same energy. If the Θ_k are not diagonal and exceed
+        `_MOST_UNSHARED_ENTRIES`, all n channels get the first channel's settings.
         """
         count, L, K_I = diagonal.shape
         G = self.wiring.group_size
@@ -214,7 +214,7 @@ class Surface:
         X is (n, [K_I,] M, K_P), and Theta (n, L, [G,] K_I) is the result of `as_sent`. The links
         are H_bs (n, [F,] B, L) and H_ms (n, [F,] L, M), with the axis F only over a band.
         """
-        # These are the nonzero entries (n or 1, L·block size, K_I) of the matrices Θ_k.
+        # These are the entries (n or 1, L·G, K_I) of the blocks of Θ_k. Under coupling, G is L.
         entries = Theta if self.wiring.is_diagonal else self.wiring.entries(distinct(Theta))
         if links.H_bs.ndim == 4:  # All subcarriers have the same pilots and settings.
             X, entries = X.unsqueeze(1), entries.unsqueeze(1)
@@ -235,8 +235,8 @@ def distinct(tensor: Tensor) -> Tensor:
 def shapes_of(shapes: Sequence[Any], spacing: Any, keys: Mapping[str, Any]) -> list[Any]:
     """Return what describes the IRS, the MS and the BS, for `Arrays.of`.
 
-    That is the array's entry in `shapes`, unless `keys` gives its positions or panels. It is then
-    the `Array` that those describe.
+    Each array gets its entry of the three `shapes`, unless `keys` gives its positions or panels. It
+    then gets the `Array` that those describe.
     """
     *positions, panels = (keys.get(key) for key in LAYOUT_KEYS)
     # With no shapes given, each entry is the `Array` of the positions or panels, or else None.

@@ -66,20 +66,21 @@ class _BatchKind(NamedTuple):
 class ChannelDataModule(LightningDataModule):
     """Fresh channels for every training step, and fixed validation and test sets.
 
-    A training batch depends only on the seed, the rank and its number. So ranks see different
-    data, and a resumed run sees what an unbroken one would. A file's channels are split among the
-    three sets. `Trainer.predict` runs on the test set.
+    A training batch depends only on the seed, the rank, the number of processes and the batch's
+    number. So ranks see different data, and a resumed run sees what an unbroken one would. A file's
+    channels are split among the three sets. `Trainer.predict` runs on the test set.
 
     Args:
         data: the `data` section of a config.
         snr_db: the lowest and highest SNR, between which each channel's is drawn uniformly in dB.
         K_I: numbers of surface settings that the batches cycle through, in place of `data.K_I`.
+            An entry of `mix` that has its own K_I keeps it.
         mix: changes to `data` that the batches cycle through, such as [{"irs_shape": 64},
             {"subcarriers": 8}]. Each may have its own `batch_size`, `snr_db` and `chosen` too.
         chosen: the number of surface settings, at the end of the K_I, that are not random.
             `next_settings` chooses those under which the error that remains after the earlier
             settings has the most power.
-        withhold_noise: the fraction of batches in which the network is not told the noise variance.
+        withhold_noise: the probability that the network is not told a batch's noise variance.
         held_out: the number of channels in the validation set, and in the test set. It is rounded
             up to whole batches, and to the same number of batches for each entry of `mix`. The
             argument `K_I` does not add batches.
@@ -120,7 +121,6 @@ class ChannelDataModule(LightningDataModule):
         kinds = []
         for settings_count in K_I or [None]:  # type: ignore[list-item]
             for changes, kind in mix_entries:
-                # An entry of `mix` that sets its own K_I keeps it.
                 if settings_count is None or "K_I" in changes:
                     kinds.append(kind)
                 else:
@@ -160,7 +160,7 @@ class ChannelDataModule(LightningDataModule):
             earlier = measurement.without(is_chosen)  # The last `chosen` settings get weight zero.
             # The package's pretrained spectrum layers estimate the remaining error, from which the
             # settings (n, L, chosen) are chosen, with phases of two bits. They are sent with no
-            # delay (`lag`). `forecast` would be the predicted NMSE of another method's estimate.
+            # delay (`lag`). No other estimate exists, so there is no predicted NMSE (`forecast`).
             new_settings = next_settings(
                 shipped(SPECTRA), earlier, forecast=None, lag=0 * snr_db, count=chosen, bits=2
             )
@@ -233,7 +233,8 @@ class _Epoch(IterableDataset):
         step = trainer.global_step
         rank = trainer.global_rank
         for taken in itertools.count():
-            # The length is computed each time, since a callback may change gradient accumulation.
+            # This is the length of the epoch that starts at `step`. It is computed each time, since
+            # a callback may change gradient accumulation.
             if taken >= epoch_batches(trainer, step):
                 return
             yield self.data.batch("train", first + taken, rank, trainer.world_size)

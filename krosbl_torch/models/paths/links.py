@@ -6,8 +6,9 @@ P + P' paths describe P·P' cascaded paths. A weak cascaded path is therefore kn
 parts have been observed in strong ones.
 
 The split into two links is not unique. A common direction at the surface, a curvature, a delay and
-a complex scale can be moved from one link to the other without changing the cascaded channel. The
-scale is fixed here by giving the station's gains unit norm.
+a complex scale can be moved from one link to the other without changing the cascaded channel. Only
+non-diagonal settings reveal the direction. The scale is fixed here by giving the station's gains
+unit norm on each panel.
 
 "..." is the four leading axes of this package. The surface has L elements and K_I settings, the
 user M antennas, and the station B antennas. E counts the outputs of a link's own end, and R the
@@ -62,7 +63,7 @@ class PathState(NamedTuple):
     """The state that passes from layer to layer."""
 
     user: PathLink
-    station: PathLink  # with U = 1, and gains of unit norm
+    station: PathLink  # with U = 1, and once fitted with gains of unit norm on each panel
     residual_var: Tensor  # (...): each user's residual variance
 
     def link(self, side: int) -> PathLink:
@@ -84,8 +85,8 @@ class Conditional(NamedTuple):
 def start(view: PathView) -> PathState:
     """Return the first state, in which the user has no paths and the station has its first paths.
 
-    These are `view.station_start` if that is given. Otherwise the station has one path, which
-    leaves the surface at broadside and reaches the BS from the direction with the most power.
+    Their coordinates are `view.station_start` if that is given. Otherwise the station has one path,
+    which leaves the surface at broadside and reaches the BS from the direction with the most power.
     """
     if view.station_start is not None:
         return start_at(view, view.station_start)
@@ -94,7 +95,7 @@ def start(view: PathView) -> PathState:
 
 
 def strongest_beam(view: PathView) -> Tensor:
-    """Return the point (..., 1, D) of the station's grid at which a group has the most power."""
+    """Return the point (..., 1, dims) of the BS's search grid where a group has the most power."""
     y = view.schedule_adjoint(view.y).detach()  # This is y itself, unless there is a schedule.
     bs = view.ends[STATION]
     # Beamform each row of y, one for each setting and pilot symbol, towards each grid point.
@@ -259,7 +260,7 @@ def _whitened(
     basis = _eigenbeams(view, links.station, rank).mH
     strengths = kron.energy(basis @ station, 1)
     strengths = strengths / strengths.sum((BAND, -1), keepdim=True)
-    # The residual's energy beyond the noise is that of the paths that are not yet found.
+    # A user's residual energy beyond the noise, over all subcarriers, is that of the missing paths.
     missing = (view.energy(residual(view, links)) - view.samples * view.noise_bound).clamp_min(0)
     per_beam = view.y.shape[-3] * view.y.shape[-2]  # K_I·K_P measurements
     variances = view.noise_bound.unsqueeze(-1) + missing.unsqueeze(-1) * strengths / per_beam
@@ -311,8 +312,8 @@ def updated(
 ) -> PathState:
     """Return the state in which one link has the `paths` that were fitted to its problem.
 
-    The station's gains are kept at unit norm, and their scale is moved to the user's gains. Only a
-    fit of the user's link updates `residual_var`.
+    The station's gains are kept at unit norm on each panel, and their scale is moved to the user's
+    gains. Only a fit of the user's link updates `residual_var`.
     """
     if conditional.side == USER:
         paths = paths._replace(gains=paths.gains / conditional.gain_scale.unsqueeze(-1))
@@ -414,10 +415,11 @@ def pruned(
 
 
 def _curvature_std(view: PathView, links: PathState, side: int) -> Tensor | None:
-    """Estimate the standard deviation (...) of the curvatures' prior, or return None without one.
+    """Estimate the standard deviation (...) of the curvatures' prior.
 
     The estimate is the root mean square curvature of the strong paths, in the link where that is
     larger. Weak paths cannot determine their own curvature, and without a prior would fit noise.
+    The result is None if curvatures are not modelled, or if the user has no paths yet.
     """
     aperture = view.irs.aperture
     if not aperture.curved or not links.user.paths.gains.shape[-1]:

@@ -27,9 +27,13 @@ class MatrixAxis(NamedTuple):
     settings: Settings  # the K matrices Θ_k as an operator, together of unit Frobenius norm
     other_link: Any = None  # (..., R, Q)
     effective_sensing: Any = None  # (..., R·K, Q): the settings combined with the other link
+
     # The search for new paths approximates the columns' energies from the next two fields. If they
     # are None, it uses `effective_sensing`.
-    autocorrelation: Tensor | None = None  # (..., grid points): of the settings, along the elements
+
+    # (..., N): the settings' autocorrelation, which is the inverse FFT of the columns' energies at
+    # the N points of the aperture's search grid.
+    autocorrelation: Tensor | None = None
     # The other link's paths: their phase steps at the surface, and their powers.
     other_paths: tuple[Tensor, Tensor] | None = None
 

@@ -171,7 +171,7 @@ def _searched(problem: PathProblem, _: object, width: int) -> tuple[PathProblem,
     evidence.
     """
     (axis,) = problem.axes
-    beam = search.pursue(problem, width, _PATIENCE, _MOST_PATHS)  # its lists, best first
+    beam = search.pursue(problem, width, _PATIENCE, _MOST_PATHS)  # the lists kept, best first
     best = search.best(problem, beam)  # the posterior of the best list, refined and pruned
     # Use the known noise variance if that explains the residual, and else the residual's variance.
     best = best._replace(residual_var=search.scored(problem, best).variance)
@@ -184,8 +184,9 @@ def _searched(problem: PathProblem, _: object, width: int) -> tuple[PathProblem,
     # `channel_error` is the expected squared error due to noise and to undetected paths.
     error = fits.channel_error(problem, best) + disagreement
     if axis.outputs >= (elements := vector.shape[-1]):
-        # With as many outputs as elements, the error at the elements is at most the error at the
-        # outputs, over the smallest squared singular value of the sensing matrix.
+        # With at least as many outputs as elements, the error at the elements is at most that at
+        # the outputs, over the smallest squared singular value of the sensing matrix. An
+        # `OpenAxis` has the sensing matrix I/√Q.
         output_error = best.residual_energy + problem.samples * problem.noise_var
         smallest_eigenvalue = output_error.new_tensor(1 / elements)
         if not isinstance(axis, OpenAxis):

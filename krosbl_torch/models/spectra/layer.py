@@ -113,7 +113,7 @@ class SpectrumLayer(nn.Module):
     def forward(
         self, view: SpectrumView, links: SpectrumState, fits_station: bool = True
     ) -> SpectrumState:
-        """Update the links in turn, and then the residual's variance.
+        """Update the links in turn and then, except in the first layer, the residual's variance.
 
         The station's link stays unchanged if it is known, or if `fits_station` is False.
         """
@@ -149,8 +149,9 @@ class SpectrumLayer(nn.Module):
     ) -> SpectrumLink:
         """Take the M-step, and return the updated link. `posteriors` has one for each group."""
         link = links.link(side)
-        # Each of these has one entry for each group. `covariance_factors` give the whole posterior
-        # covariance, and `doppler_statistics` are the inputs of a moving user's Doppler M-step.
+        # Each of these has one entry for each group. A variance (...) is that of one entry of h,
+        # and a covariance factor W gives the whole posterior covariance C − Wᴴ·W.
+        # `doppler_statistics` are the inputs of a moving user's Doppler M-step.
         means, variances, group_q, group_s, covariance_factors, doppler_statistics = zip(
             *posteriors, strict=True
         )
@@ -200,7 +201,7 @@ class SpectrumLayer(nn.Module):
             load=load,
             memory=memory,
             course=course,
-            # A tracker computes the posterior covariance from these factors and the E-step's γ.
+            # `carry.py` computes the posterior covariance from these factors and the E-step's γ.
             explained=(link.gamma, covariance_factors) if view.keeps_covariance else None,
         )
 
@@ -346,15 +347,15 @@ class SpectrumController(nn.Module):
     """A small convolutional network that adjusts the M-step in each direction of a link's spectra.
 
     All layers share it. Its inputs are logarithms of ratios, and its weights do not depend on the
-    size of the grid, so weights trained on a small surface also serve a large one. Its last layer
-    starts at zero, which gives nearly the classical M-step.
+    size of the grid, so weights trained on a small surface also serve a large one. Its output
+    weights start at zero, which gives nearly the classical M-step.
     """
 
     def __init__(self, generator: torch.Generator) -> None:
         super().__init__()
         # `first` and `second` are 3×3 kernels. `overall` maps a group's features to a bias of the
-        # first convolution. `context` holds the 4 matrices of the third layer, and `last` is
-        # linear.
+        # first convolution. `context` holds the 4 matrices that follow the two convolutions, and
+        # `last` maps the result to the outputs.
         self.first = weights(generator, WIDTH, _DIRECTION_FEATURES + MEMORY, 3, 3)
         self.overall = weights(generator, WIDTH, _GROUP_FEATURES)
         self.second = weights(generator, WIDTH, WIDTH, 3, 3)
