@@ -148,7 +148,8 @@ def channel_under_new_settings(measurement: Measurement, station: Tensor, user: 
     Each new setting is D·Θ_k·D, for a sent Θ_k and a diagonal D of random phases, which are the
     same in every call. The links are (n, R, L) and (n, E, L), where E is P, or M for H_msᵀ itself.
     The axis of size 1 is the subcarrier. Channels are compared in this form because, with connected
-    elements, different links can have the same effect.
+    elements, different links can have the same effect. The result is scaled to about the energy of
+    the cascaded channel.
     """
     return measurement.under_unseen(Links(station.unsqueeze(1), user.mT.unsqueeze(1)))
 
@@ -164,7 +165,7 @@ def white_noise(generator: torch.Generator, like: Tensor, *shape: int) -> Tensor
 def ridge_cholesky(gram: Tensor, weight: Tensor) -> Tensor:
     """Return the Cholesky factor of gram (n, L, L) + weight (n,)·I. `gram` is overwritten."""
     diagonal = gram.diagonal(dim1=1, dim2=2)
-    # The weight is raised to the level of rounding errors, and stays positive if `gram` is zero.
+    # The weight is at least at the level of rounding errors, and is positive if `gram` is zero.
     min_weight = (ROUNDING * diagonal.real.mean(1)).clamp_min(1e-300)
     diagonal += weight.maximum(min_weight).unsqueeze(1)
     return torch.linalg.cholesky_ex(gram).L  # The matrix is positive definite, so no check is made.

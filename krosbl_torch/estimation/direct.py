@@ -99,14 +99,14 @@ def with_fitted_direct(
 
     The fit is the least-squares solution of minimum norm. With one combiner W and one X, it is
     H_direct = W⁺ · mean_k(Y_k − fitted Y_k) · X⁺. If a mask `where` (n,) is given, the observations
-    outside it get a direct path of zeros. `estimate` is a fit of the reflected channel alone.
+    outside it get a direct path of zeros. `estimate` is a fit of the cascaded channel alone.
     """
     cascaded = estimate.cascaded.to(measurement.Y)
     mean_setting = measurement.Theta.mean(2, keepdim=True)
     if measurement.schedule is not None:
         # X or W changes with the setting, so the fit is to all N = K·K_P·R entries of the residual
-        # (n, F, N). The orthonormal `basis` (n, N, D) spans the Y that a direct path can give, and
-        # `to_direct` (n, M·B, D) maps the coordinates in that basis to H_direct.
+        # (n, F, N). The D orthonormal columns of `basis` (n, N, D) span the Y that a direct path
+        # can give, and `to_direct` (n, M·B, D) maps the coordinates in that basis to H_direct.
         reflected = measurement.predicted_Y(replace(estimate, direct=None))
         residual = (measurement.Y - reflected).mT.flatten(2)
         basis, to_direct = measurement.schedule.direct_fit()

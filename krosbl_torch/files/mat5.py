@@ -24,7 +24,7 @@ from krosbl_torch.files.stored import MAX_DEPTH, Catalog, Fields, Shape, Stored,
 
 BLOCK = 2**16  # bytes that are read, or decompressed, at a time
 HEADER_SIZE = 128
-MAX_VARIABLE_SIZE = 2**31 - 2**10  # MATLAB's limit, less room for the tags
+MAX_VARIABLE_SIZE = 2**31 - 2**10  # MATLAB's limit in bytes, less room for the tags
 # A shape, a name, or all of a struct's field names may take this many bytes. The limit keeps a
 # damaged size from causing a huge read.
 MAX_LABEL_SIZE = 2**20
@@ -152,7 +152,7 @@ class Cells(NamedTuple):
 
 @contextmanager
 def open_catalog(file: BinaryIO, size: int) -> Iterator[Catalog]:
-    """List the variables and struct fields of a file of `size` bytes, to load within the block."""
+    """List the variables and struct fields of a file of `size` bytes. Load them inside `with`."""
     whole = Stream(file, 0, size)
     variables = {}
     # The header ends in the 16-bit number "MI", which a little-endian machine writes as "IM".
@@ -196,7 +196,8 @@ def _matrix(element: Element) -> Matrix:
 def _fields(node: dict[str, Element] | Element | Cells) -> Fields | None:
     """Return the (name, node) pairs of a struct or of the file's variables, and else None.
 
-    In an array of structs, each field becomes the `Cells` of its values in all the structs.
+    A node is the dict of all variables, or the value of one variable or field. In an array of
+    structs, each field becomes the `Cells` of its values in all the structs.
     """
     if isinstance(node, dict):
         return node.items()

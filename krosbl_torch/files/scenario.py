@@ -103,7 +103,8 @@ def _from_file(
     Args:
         names: the file's names for H_bs, H_ms, H_direct and frequencies, where they differ.
         axes: the names of a variable's stored axes, where its sizes are ambiguous.
-        downlink: whether the file holds each matrix transposed.
+        downlink: whether the file holds each matrix transposed. None is like False, but warns if
+            the shapes suggest a downlink.
         direct: whether to use the file's H_direct, if it has one.
         split: "all", or the fixed "train", "validation" or "test" share of the channels.
         irs_positions: a row of coordinates in wavelengths for each element, in place of

@@ -122,6 +122,7 @@ class _Ensemble(nn.Module):
     def __init__(self, features: int) -> None:
         super().__init__()
         generator = torch.Generator().manual_seed(0)
+        # `weights` draws a Gaussian parameter of variance 1/fan.
         self.first = weights(generator, _MEMBERS, features, _WIDTH, fan=features)
         self.second = weights(generator, _MEMBERS, _WIDTH, _WIDTH, fan=_WIDTH)
         self.biases = nn.Parameter(torch.zeros(2, _MEMBERS, 1, _WIDTH))

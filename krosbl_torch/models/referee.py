@@ -12,9 +12,10 @@ data does not matter. Every fit passes through the same layers, and fits exchang
 through averages, so their order does not matter and their number may vary.
 
 There are n observations, with up to C fits each. In the names of this file, "link" means one whole
-observation, and "state" means the summary from which the gains are predicted. The referee is an
-ensemble of `members` networks, whose hidden layers have `width` units. The constant factors on
-inputs and outputs are empirical, and only set their scale. The trained weights depend on them.
+observation, "model" the method that made a fit, and "state" the summary from which the gains are
+predicted. The referee is an ensemble of `members` networks, whose hidden layers have `width` units.
+The constant factors on inputs and outputs are empirical, and only set their scale. The trained
+weights depend on them.
 """
 
 import math
@@ -47,8 +48,8 @@ _ROUNDS = 2  # The fits exchange information this many times. The value is empir
 # A fit with a smaller share than this is dropped, since a fit with a very large error would spoil
 # the blend even at that share. The value is empirical.
 _MIN_SHARE = 0.06
-# A fit's share goes to the best fit if their squared distance is below this fraction of the best
-# fit's squared error. Blending them could then gain a tenth of a decibel at most.
+# The fit with the largest share takes over another fit's share if their squared distance is below
+# this fraction of its own squared error. Blending them would gain only about a tenth of a decibel.
 _MERGE_DISTANCE = 0.1
 # Below this NMSE, shrinking an estimate would gain under a hundredth of a decibel.
 _ACCURATE_NMSE = 1e-3
@@ -87,7 +88,8 @@ class Inputs(NamedTuple):
     """The referee's inputs for n observations with C fits each. `log_` is a natural logarithm.
 
     Any part that a direct path could produce is removed from Y and from its predictions, and Y is
-    then scaled to unit energy. A channel that produces a Y of that size has about unit energy.
+    then scaled to unit energy. All fits' channels are scaled by one factor, such that a channel
+    which explains Y has about unit energy.
     """
 
     link: Tensor  # (n, LINK_FEATURES)

@@ -22,8 +22,8 @@ from krosbl_torch.physics.despreading import despread
 from krosbl_torch.physics.measurement import Measurement
 from krosbl_torch.result import DOUBTFUL, POOR, ChannelEstimate
 
-# A fault of the input or of the radio is considered only if at least this fraction of the batch is
-# affected, since such a fault is not confined to single observations. The value is empirical.
+# Several tests for a fault of the input or the radio run only on a case with at least this fraction
+# of the batch, since such a fault is not confined to single observations. The value is empirical.
 COMMON = 0.25
 
 # A warning begins with one of three headings. `_SAMPLED` is for a method with no reliable forecast.
@@ -42,12 +42,13 @@ def warn_if_doubtful(
 ) -> None:
     """Warn if the estimate is probably wrong, or if the input calls for a note.
 
-    The batch has one axis. `may_be_coded` is True if the caller gave no `theta_as`.
+    The batch is flattened to one axis. `may_be_coded` is True if the caller gave no `theta_as`.
     """
     if not len(measurement) or not _may_warn():
         return
     complaint = None
-    # The measurement is examined in the form in which the method received it.
+    # The measurement is examined in the form in which the method received it. `despread` keeps only
+    # the part of Y in the row space of X.
     examined = despread(measurement) if method.despreads else measurement
     for heading, case in _cases(method, examined, estimate, may_be_coded):
         if cause := _cause(case):
@@ -80,16 +81,17 @@ def _cause(case: Case) -> str | None:
             continue
         if cause.change is None:
             return cause.message.format(finding)
-        corrected = cause.change(case.refit_sample, finding)
-        # The tests of the competing rows often give false alarms, so their refits start cheaply.
+        corrected = cause.change(case.refit_sample, finding)  # a few of the case's observations
+        # The tests of the competing rows often give false alarms, so their refits are `quick`: only
+        # the estimator's first candidate is run, unless its result is inconclusive.
         # `confirming_refit` returns the refit if its forecast is clearly lower, and otherwise None.
         refit = case.confirming_refit(corrected, forecast_to_beat, quick=cause.competes)
         if refit is None:
             continue
         message = cause.message.format(finding)
         forecast_to_beat = mean_forecast(refit)
-        # Stop unless another competing row could still improve much on this refit, which is not so
-        # once a forecast is `CLEARLY` (4) times below `POOR`.
+        # Only competing rows are tried further, and only until the refit's lowest forecast is
+        # `CLEARLY` (4) times below `POOR`.
         if not cause.competes or refit.predicted_nmse.min() < POOR / CLEARLY:
             break
     return message
@@ -106,7 +108,7 @@ def _cases(
         return len(rows) >= COMMON * len(among)
 
     def case(rows: torch.Tensor, doubt: Doubt, common: bool = True) -> Case:
-        """Return the `Case` of the observations with the indices `rows`."""
+        """Return the `Case` of the observations `rows`. `common` is whether they reach `COMMON`."""
         return Case(method, measurement, estimate, rows, doubt, common, may_be_coded)
 
     if measurement.options.looks_coded:
@@ -130,6 +132,7 @@ def _cases(
         sample = symptoms.spread(all_rows, SAMPLE_SIZE)
         whole_sample = case(sample, Doubt.NONE)
         # The grade is 0 for a normal estimate, 1 for a suspect one and 2 for a wrong one.
+        # `corrected_sample` is the sample's measurement without the drift that the method found.
         grades = symptoms.grade(
             whole_sample.corrected_sample.equalised(), whole_sample.sample_estimates
         )

@@ -8,7 +8,7 @@ sensing matrix S_j maps that response to K outputs. At the surface the rows of S
 at the MS the pilot symbols, and at the BS the rows of the combiner.
 
 "..." is the four leading axes of this package. A tensor's axis of size 1 + D holds a value,
-followed by its derivatives in D coordinates.
+followed by its derivatives in D coordinates. In `PathProblem`, D counts those of all axes together.
 """
 
 from collections.abc import Sequence
@@ -40,8 +40,8 @@ class Axis(NamedTuple):
     # is the autocorrelation of the sensing matrix's rows. `search.searchable` computes it.
     autocorrelation: Tensor | None = None
     other_link: Tensor | None = None  # (..., R, Q)
-    # The other link's P' paths: their phase steps (..., P', step_dims) here, and powers (..., P').
-    # With `autocorrelation`, they let the search approximate the columns' energies cheaply.
+    # The other link's P' paths: their phase steps (..., P', step_dims) at the surface, and their
+    # powers (..., P'). With `autocorrelation`, they give the search approximate column energies.
     other_paths: tuple[Tensor, Tensor] | None = None
 
     @staticmethod
@@ -188,14 +188,14 @@ def receiver_axis(aperture: Aperture, combiner: Tensor | None) -> Any:
 class PathProblem(NamedTuple):
     """A y of about unit energy, and the d axes of its dictionary, which have K1 … Kd outputs.
 
-    The first axis, usually the surface, is the longest, and the search treats it by FFTs.
+    The first axis is usually the surface, and the search treats it by FFTs.
     """
 
     y: Tensor  # (..., K1, K2·…·Kd)
     # Each is an `Axis` or an `OpenAxis`. The first may also be a `MovingAxis`, with Doppler shifts,
     # or a `MatrixAxis`, with an explicit effective sensing matrix.
     axes: tuple[Any, ...]
-    samples: Tensor  # (...), for each list: the entries of y that hold independent noise
+    samples: Tensor  # (...), for each list: how many entries of y hold independent noise
     noise_var: Tensor  # (...), for each list: a lower bound on the noise variance
     # (...): the standard deviation of the curvatures' prior, once it has been estimated.
     curvature_std: Tensor | None = None

@@ -16,8 +16,8 @@ noiseless y, and its `rows(fixed_link, side)` is S as (..., E′, K_I, L).
 
 These fields of the view select a special case, and are None otherwise:
 
-- `timing`: the user moves. It holds the settings' `lags` in time, the settings as `sent`, and the
-  `mixing` matrix with which a projection, such as the removal of a direct path, combined them.
+- `timing`: the user moves. It holds the settings as `sent`, and their `lags` in time. After a
+  projection, such as the removal of a direct path, the view's K_I settings are `mixing` @ `sent`.
 - `scheduled`: there is a schedule. It holds the true Y and each setting's pilots and combiner.
 - `known_station`: the station's link (..., B, L) is known, and is not fitted.
 - `station_start`: a search has guessed the station's link, as non-diagonal settings, several panels
@@ -67,7 +67,7 @@ class SpectrumLink(NamedTuple):
     variance: Tensor  # (..., E): the posterior variance of one entry of each beam
     gamma: Tensor  # (..., J, N1, N2)
     load: Tensor  # (...): the fit's degrees of freedom, divided by the number of measurements
-    # (..., J, channels, N1, N2): the hidden state that a trained layer passes to the next.
+    # (..., J, feature maps, N1, N2): the hidden state that a trained layer passes to the next.
     memory: Tensor | None = None
     # For a moving user, this `Course` holds the Doppler `shifts` (..., V), the groups' Doppler
     # spectra `delta` (..., J, V), and the V components. `mean` is then the link at the latest time.
@@ -210,7 +210,7 @@ def shifted(view: SpectrumView, links: SpectrumState, find: Callable[..., Tensor
 
 def noise_var(view: SpectrumView, links: SpectrumState) -> Tensor:
     """Return the noise variance (...): the caller's if it was given, and otherwise the smaller of
-    the view's upper bound and the residual's variance."""
+    the upper bound `view.noise_var` and the residual's variance."""
     return view.noise_var if view.noise_is_known else view.noise_var.minimum(links.residual_var)
 
 
@@ -307,7 +307,7 @@ def posteriors(
             yield in_blocks(e_step, entries, S, white_y, gamma, axes=axes)
         else:  # a moving user's link
             prior = gamma, course.delta[:, :, :, j, None]
-            # `waves` (..., K_I, V) is exp(j·shift·lag), in the precision of y.
+            # `waves` (..., settings sent, V) is exp(j·shift·lag), in the precision of y.
             waves = doppler_phasors(timing.lags, course.shifts, y)
             in_time = waves, timing.sent, timing.mixing
             row_count = beams * timing.sent.shape[-2]
@@ -372,12 +372,13 @@ def _under_schedule(
         by_beam = view.settings.rows(links.true_mean(1 - side), side)
     # For each side, these map its beams to its outputs: the user's pilots, or the combiner's rows.
     beam_weights = schedule.X.mT, schedule.W
-    # `removed` (..., K·K_P·R, any) is a basis of the subspace that was projected out of y to cancel
-    # a direct path, or None. `Rows` needs y and this basis with the fitted link's outputs last.
+    # The columns of `removed` span the subspace that was projected out of y to cancel any direct
+    # path, and its K·K_P·R rows are ordered [setting, pilot, output]. `Rows` needs y and `removed`
+    # with the fitted link's outputs last.
     removed = schedule.removed
     if side == STATION:
         y = y.mT
-    elif removed is not None:  # Reorder [setting, pilot, output] to [setting, output, pilot].
+    elif removed is not None:  # Reorder the rows to [setting, output, pilot].
         removed = removed.unflatten(3, y.mT.shape[3:]).transpose(4, 5).flatten(3, 5)
     variance = (noise.mean(-1) * constant(sizes, noise)).sum(-1) / sum(sizes)
     weight = variance.rsqrt()[..., None, None, None]
