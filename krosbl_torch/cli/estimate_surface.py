@@ -28,13 +28,14 @@ _SHAPES = ("irs_shape", "ms_shape", "bs_shape")
 def sources(config: Config, input_path: Path) -> dict[str, Source]:
     """Return the file or variable from which to read each array that the user asks for.
 
-    An array is requested by its own key (H_bs=G), under `names` (names.H_bs=G), or as an entry of
-    `irs_panels`. The positions of the panels get the keys panel1, panel2 and so on. An array that
-    is typed as a list needs no source.
+    An array is requested by its own key (H_bs=link), under `names` (names.H_bs=link), or as an
+    entry of `irs_panels`. H_bs=true is short for H_bs=H_bs, unless `names` has another name. The
+    positions of the panels get the keys panel1, panel2 and so on. An array that is typed as a list
+    needs no source.
     """
     names = config["names"] or {}
     wanted = {}  # for each requested array, the name of its variable or file
-    for name in names:
+    for name in names:  # `OPTIONAL` lists the input's other variables, such as noise_var.
         require_choice("variable in names", name, ["Y", "X", "Theta", *OPTIONAL, *SURFACE_AXES])
     for key in SURFACE_AXES:
         value, name = config[key], names.get(key)

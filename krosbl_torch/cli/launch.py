@@ -6,7 +6,7 @@ An override is an argument key=value. A multirun, or sweep, runs one job for eac
 the values that are separated by commas. A rank is one process of distributed training (DDP).
 
 `groups(command)` maps the keys that choose a preset, data and experiment, to the presets' folders.
-The latter folder is called train_experiment, for example, and Hydra knows the key by that name.
+The experiments are in the folder <command>_experiment, and Hydra knows their key by that name.
 """
 
 import io

@@ -76,12 +76,12 @@ def options_of(function: Callable[..., object]) -> list[str]:
 
 
 def name_of(part: object) -> str:
-    """Return a name for messages: a function's name, a module's class name, or a path as text."""
+    """Return a name for messages: a function's name, another callable's class, or else str()."""
     return getattr(part, "__name__", type(part).__name__) if callable(part) else str(part)
 
 
 def brief(value: object) -> str:
-    """Return a value as messages show it: on one line, and by its size if it is long."""
+    """Return a value on one line. A long array is shown by its shape, and other long text cut."""
     if len(text := " ".join(repr(value).split())) <= _LONGEST_VALUE:
         return text
     if shape := getattr(value, "shape", None):

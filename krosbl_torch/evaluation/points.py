@@ -1,8 +1,10 @@
 """The `points` folder of a comparison, from which a stopped run is resumed.
 
-The folder has one file for each job, which is one method at one SNR and one varied value. The
-file's name is a hash of the job's `recipe`, which lists all inputs of the result. A job is not
-`reusable` if its recipe cannot list them all, as with the user's own code.
+The folder has one file for each job, which is one method (its `entry`) at one SNR and one varied
+value. The file's name is a hash of the job's `recipe`, which lists all inputs of the result. A job
+is not `reusable` if its recipe cannot list them all, as with the user's own code.
+
+An argument `folder` is the output folder, which contains `points`.
 """
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -27,7 +29,7 @@ def load_or_measure(job: Job, folder: Path | None, measure: Callable[[], Metrics
     """Return the job's result, and call `measure` only if the output folder does not hold it.
 
     A new result is written at once, so that a stopped run loses none. A file that is read is
-    left untouched.
+    left untouched. If `folder` is None, nothing is read or written.
     """
     if folder is None:
         return _result(job, measure())

@@ -5,7 +5,8 @@ diagonal matrices or as patterns of rows × columns. `arrange` brings any layout
 order, which is called `ours` here.
 
 A variable's core axes are all but its batch axes. The documented order of the axes is the one in
-`AXES` for the file's format, with the batch last in a .mat file and first in any other.
+`AXES` for the file's format. In a .mat file, any subcarriers and then the batch follow those axes.
+In any other file, the batch and then any subcarriers precede them.
 """
 
 import itertools
@@ -53,7 +54,7 @@ _SAME_OVER_THE_BAND = ("X", "Theta")
 
 
 class Layout(NamedTuple):
-    """A name for each axis of a stored array. An axis that it does not name has size 1."""
+    """A name for each axis of a stored array. An axis that the array lacks counts as size 1."""
 
     shape: Shape  # as stored, but padded with trailing 1s (which MATLAB drops) to match `axes`
     axes: Axes  # a name for each entry of `shape`
@@ -173,7 +174,7 @@ def distinct(found: Iterable[Layout]) -> list[Layout]:
 def _theta_layouts(array: np.ndarray, convention: Convention) -> Iterator[Layout]:
     """Yield the layouts of Theta as K_I diagonal matrices, or else as K_I patterns.
 
-    Settings that are matrices have only one further layout: outside MATLAB, K_I may come first.
+    A Theta with the axes `BLOCKS` has only one further layout: outside MATLAB, K_I may come first.
     """
     if array.ndim <= 2:
         return

@@ -3,6 +3,8 @@
 In a `text.Table`, `titles` and `cells` (the text of each column) cover all the file's columns, and
 `titles` is empty if the file has none. `numeric` lists the indices of the columns of numbers, and
 `values` (rows, len(numeric)) holds only those. D is the number of coordinates.
+
+The caller puts the file's name before each error's message, so "it" there is the file.
 """
 
 import re

@@ -32,7 +32,7 @@ _ROUNDING_FRACTION = 1e-11
 _MAX_NOISE_FACTOR = 12.0
 # In layers with a `controller` and the rule "am" or "sweep", σ² over the power of y is at least the
 # first value times the number of measurements, or the second value if that is less. Both are
-# empirical. They limit the SNR to 40 dB at the paper's sizes, and to 33 dB at the largest.
+# empirical. They limit the SNR to 40 dB at the paper's sizes, and to 33 dB from 5000 measurements.
 _LEAST_NOISE_PER_MEASUREMENT = 1e-7
 _MAX_LEAST_NOISE = 5e-4
 
@@ -51,7 +51,8 @@ class KroSBLLayer(nn.Module):
         learnable: False, True for "damping", or the names of the parts to learn. "damping" is a
             step size for each factor, and "noise" a multiplier of σ². "adaptive" is a perceptron,
             the `controller`, which sets the step of each grid point. "pairs" is that perceptron
-            with further inputs. "coupling" is how far each γj is smoothed along its grid.
+            with further inputs: how well each grid point fits y, alone and with a second point.
+            "coupling" is how far each γj is smoothed along its grid.
         coupling: β of the pattern-coupled prior, from 0 (none) to 1. That prior ties each entry
             of γj to its two neighbours.
         axes: the number of factors that a learnable layer will be given.
@@ -227,6 +228,7 @@ def _keep_spanning_columns(state: Posterior, keep_masks: list[Tensor]) -> list[T
     Pruning is meant for entries that only fit noise. Without noise it would drop weak true entries
     permanently. So for each factor, columns are kept in order of decreasing γ until they span y
     along that axis. Any Mj columns span y, so if that many are needed, the factor is not pruned.
+    If σ² is unknown, the masks are returned unchanged.
     """
     problem = state.problem
     noiseless = state.noise_var <= _NOISELESS_FRACTION * problem.power

@@ -1,4 +1,4 @@
-"""Finding the gains of a drifting radio when the channel is unknown too, by a beam search.
+"""Finding the gains of a drifting radio when the channel is unknown too, by competing guesses.
 
 A guess is an initial value for the gains of all settings. Each observation has several guesses,
 and each guess starts one hypothesis. For each hypothesis, the search alternates between fitting
@@ -9,8 +9,9 @@ many paths at once would absorb the gains.
 Y is (n, F, K_I, E) here, for n observations, F subcarriers, K_I settings, and the E numbers that a
 setting gives on one subcarrier. The `offsets` (F,) are the subcarriers' distances from their mean
 frequency, in standard deviations. `Gains` holds a phase, a log modulus and a delay for each
-setting. Its `freedom` is their effective number of complex unknowns, and its `cost` is what their
-prior subtracts from the log evidence.
+setting. A delay is the phase lag, in radians, at an offset of 1. `Gains.freedom` is the gains'
+effective number of complex unknowns, and `Gains.cost` is what their prior subtracts from the log
+evidence.
 
 A view (`PathView`) is the input of the path layers. Its `y` is Y divided by `norm`, with the axes
 (n, 1, 1, F, K_I, K_P, R), for K_P pilot symbols and R outputs. Its `samples` (n, 1, 1, 1) counts
@@ -18,9 +19,10 @@ the entries of y that hold independent noise. Its `irs` describes the surface, a
 the mobile station and the base station, each by a geometry (`aperture`) and a `sensing` matrix.
 `links` holds the paths of the user's link and of the station's link, which are the two "sides".
 
-A cell is the part of Y that belongs to one beam at the mobile station and one at the base station.
-A cell often holds a single path, and so most guesses are phases that make a cell look like a single
-path. There are C cells and G guesses. All constants here are empirical.
+A beam is the matched filter of one direction. A cell is the part of Y that belongs to one beam at
+the mobile station and one at the base station. A cell often holds a single path, and so most
+guesses are phases that make a cell look like a single path. There are C cells and G guesses. All
+constants here are empirical.
 """
 
 import math
@@ -45,7 +47,7 @@ from krosbl_torch.physics.measurement import Measurement
 
 # The first two guesses are a radio with no drift, and one with only a frequency offset.
 _STEADY_GUESSES = 2
-# The guesses are made from this many cells.
+# The guesses are made from at most this many cells.
 _CELLS = 6
 # For each guess that is needed, up to this many are scored. Each cell supplies an equal number.
 _SHORTLIST = 12
@@ -260,7 +262,7 @@ def _guesses(
 
     1. If `coherent`, zero and the best frequency offset. These `_STEADY_GUESSES` guesses have no
        delay. If F > 1, the best frequency offset after removing the delays follows.
-    2. The phases of the strongest cell, which are right if a direct path dominates it.
+    2. The phases of the first cell, which are right if a direct path dominates it.
     3. Phases that turn one cell exactly into a single path, best first.
     """
     single_offsets = offsets.float()  # The cells are in single precision.

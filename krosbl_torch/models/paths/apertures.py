@@ -11,7 +11,7 @@ coordinates are uncorrelated. With the carrier f_c, the apertures are these:
 |---|---|---|---|
 | a regular array | row and column indices | phase steps between neighbours | f/f_c (beam squint) |
 | an irregular array | positions, as in `layouts.py` | phase steps | f/f_c |
-| with curved wavefronts | also their squares | also the phases added at the edge | f/f_c |
+| with curved wavefronts | also squared positions | also curvatures, as phases at the edge | f/f_c |
 | for a moving user | also a column of ones | also the Doppler shift of `moving.py` | f/f_c |
 | the band | one element, at 1 | 2π·f_c·τ, for the delay τ | 1 − f/f_c |
 
@@ -161,8 +161,8 @@ class ArrayAperture(Aperture):
             widths = pad(widths, (0, 1), value=math.pi * doppler_cycles)
         super().__init__(places, ratios, widths)
         if doppler_cycles:
-            # A shift causes the phase shift·time, and the times of the settings are scaled to cover
-            # [−1, 1]. Their root mean square is 1/√3.
+            # The phase is the Doppler shift times the setting's time. The times are scaled to cover
+            # [−1, 1], so their root mean square is 1/√3.
             self.spreads[-1] = 3**-0.5
         self._prepare_products()
 

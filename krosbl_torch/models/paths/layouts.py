@@ -125,6 +125,7 @@ class PanelAperture(Aperture):
         self.array = array
         self.step_dims = len(array.shape)
         self.panel_apertures = [aperture_of(panel, ratios, oversampling) for panel in array.panels]
+        # Each panel is searched separately, which raises the noise peak.
         self.independent_grids = len(self.panel_apertures)
         places, grids, panel_of_element = [], [], []
         for number, aperture in enumerate(self.panel_apertures):
@@ -137,7 +138,8 @@ class PanelAperture(Aperture):
         self._panel_of_element = torch.cat(panel_of_element)  # (Q,)
         # The grid of curvatures has one empty row, which stands for a plane wave.
         self.curvatures = ratios.new_zeros(1, 0)
-        # The panel's index gets a width of 1, so that its prior precision is finite and positive.
+        # A width is the length of a coordinate's interval. The panel's index gets a width of 1, so
+        # that its prior precision is finite and positive.
         widths = pad(ratios.new_full((self.step_dims,), 2 * math.pi), (0, 1), value=1)
         super().__init__(torch.cat(places), ratios, widths)
         lobes = [

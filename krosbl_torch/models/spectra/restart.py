@@ -6,8 +6,8 @@ settings that were not used in the fit, so some combinations of the settings are
 
 The guess is a `StationStart`, which the measurement carries as `options.station_start`. Its `wave`
 is the response of the L elements to the main direction, and `outputs` is the whole guessed link at
-the station's R outputs. `likely_waves` holds the responses to H directions that a search ranked
-best. In the view these are (..., L), (..., R, L) and (..., H, L).
+the R outputs of the station's combiner. `likely_waves` holds the responses to H directions that a
+search ranked best. In the view these are (..., L), (..., R, L) and (..., H, L).
 
 There are n observations, and `measurement.Y` is (n, subcarriers, settings, R, pilot symbols).
 `DOUBTFUL` is the NMSE of 0.1, above which a forecast causes a warning.
@@ -72,13 +72,13 @@ def _error_of_failed_start(
 
     Only the users marked in `to_check` (n,) are tested, and only if there is more than one setting.
     A few layers are run first. Where those exceed `_MAX_HELD_OUT_NMSE`, all layers are run, and the
-    start has failed if they exceed it too.
+    start has failed if they exceed it too. The NMSE is limited to 1.
     """
     error = measurement.Y.real.new_zeros(len(measurement))
     setting_count = measurement.Y.shape[2]
     to_check = to_check & (setting_count > 1)
     for layers in (min(_TRIAL_LAYERS, len(network.layers)), len(network.layers)):
-        # A station's users are fitted together, so all of them are run if any one is to be tested.
+        # A station's users are fitted together, so `max_in_group` marks them all if any is tested.
         if (to_run := measurement.max_in_group(to_check)).any():
             error[to_run] = _held_out_error(network, measurement[to_run], layers).to(error)
             to_check = to_check & (error > _MAX_HELD_OUT_NMSE)
@@ -86,8 +86,8 @@ def _error_of_failed_start(
 
 
 def _held_out_error(network: "SpectrumNetwork", measurement: Measurement, layers: int) -> Tensor:
-    """Fit most of the settings with this many layers, and return the NMSE (n,) with which that fit
-    predicts the noiseless measurements under the other settings."""
+    """Fit most combinations of the settings with this many layers, and return the NMSE (n,) with
+    which that fit predicts the noiseless measurements under the other combinations."""
     # `mixings` is a unitary matrix in two parts: a few rows for testing, and the other rows for
     # fitting. Each row combines all settings. `projected` applies the rows to Y and the settings.
     setting_count = measurement.Y.shape[2]
@@ -95,6 +95,7 @@ def _held_out_error(network: "SpectrumNetwork", measurement: Measurement, layers
     held_out, used = (measurement.projected(mixing.matmul) for mixing in mixings)
     view = network.prepare(used)
     last_state, state_before = network.advance(view, network.start(view), range(layers))
+    # These `outputs` would be the channels after earlier layers, which are not needed.
     estimate = network.finish(used, view, Unfolded(last_state, state_before, outputs=[]))
     residual = kron.widen(held_out.Y - held_out.predicted_Y(estimate))
     noise_var = noise_bound(measurement)  # the caller's value, or else an upper bound

@@ -60,10 +60,11 @@ class End(NamedTuple):
     sensing: Tensor | None
 
     def at_antennas(self, link: Tensor, variance: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Convert a link (..., E, L) with the error variances (..., E) from beams to antennas.
+        """Convert a link (..., E, L) from beams to antennas.
 
-        Returns the link (..., Q, L), its expected NMSE (...) over all subcarriers, and the matrix
-        (..., Q, E) that was applied.
+        `variance` (..., E) is the error variance of one entry of each beam. Returns the link
+        (..., Q, L), its expected NMSE (...) over all subcarriers, and the matrix (..., Q, E) that
+        was applied.
         """
         if self.sensing is None:
             mapping = self.beams.mH
@@ -87,7 +88,8 @@ class End(NamedTuple):
         directions, which `completion` fits to the link. S⁺ is a regularised inverse of S
         (..., E, Q). So what S observes well is kept as measured, and G supplies the remainder.
         """
-        # `responses` (Q, directions) holds this array's responses to a grid of phase steps.
+        # `responses` (Q, directions) holds this array's responses to a grid of phase steps. A
+        # step is the phase difference between antennas whose `indices` differ by one.
         fine_grid = Array(tuple(_OVERSAMPLING * side for side in self.array.shape))
         steps = 2 * torch.pi * fine_grid.indices(S) / S.real.new_tensor(fine_grid.shape)
         if not all(self.array.is_periodic):
@@ -117,7 +119,8 @@ class SpectrumView(NamedTuple):
     y[m, b, k] = station[b, :] · Θ_k · user[m, :]ᵀ + noise.
     """
 
-    y: Tensor  # (..., E_ms, E_bs, K_I), of unit mean power for each user
+    # (..., E_ms, E_bs, K_I), of unit mean power for each user. Empty beams are included, as zeros.
+    y: Tensor
     settings: Settings  # the Θ_k, each of unit mean energy
     grid: AnyGrid  # the surface's grid of directions
     surface: Array  # the surface's geometry
@@ -134,7 +137,7 @@ class SpectrumView(NamedTuple):
     # (..., B, L): H_bs if it is known, scaled so that its strongest beam has unit power.
     known_station: Tensor | None = None
     # A `StationStart` with the leading axes "...": the path layers' guess of H_bs. Only
-    # non-diagonal settings, several panels and schedules need one.
+    # non-diagonal settings, schedules and surfaces of several separate panels need one.
     station_start: Any = None
     # A layer fits one link to a few of the other link's beams, and their number is multiplied by
     # this. It exceeds 1 for several panels and for a known H_bs, which have more useful beams.
@@ -300,6 +303,7 @@ def _scaled_noise_var(measurement: Measurement, amplitude: Tensor, y: Tensor) ->
 
 def _known_station(measurement: Measurement) -> Tensor | None:
     """Return a known H_bs (..., B, L), scaled so that its strongest beam has unit power."""
+    # If H_bs is known, `measurement.users` is 1, so each observation counts as a station.
     station = measurement.unit_station()  # (observations, subcarriers, B, L), at unit mean power
     if station is None:
         return None
