@@ -44,7 +44,8 @@ def sbl(
     """Run expectation-maximisation from γ = 1, by default with the authors' parameters.
 
     Args:
-        grid: the number of grid points along each array.
+        grid: the number of grid points for all arrays, one for each of (IRS, MS, BS), or "fine"
+            for four points per element along each dimension.
         layers: the most iterations.
         tol: stop once an iteration changes the mean of g by at most this fraction of its norm.
         prune_relative: set to zero each γ that is at most this fraction of the largest. By default,
@@ -67,7 +68,7 @@ def sbl(
     measurement = published.warn_unless_unit_power(measurement).to(torch.complex128)
 
     def estimate(observation: Measurement) -> ChannelEstimate:
-        """Solve one observation. `support` marks the grid points whose γ is not negligible."""
+        """Solve one observation. `support` marks each γ above 1e-3 of the largest."""
         solution = solve(
             observation.y,
             observation.factors(bases),
@@ -163,8 +164,8 @@ class _Posterior:
             for factor, columns in zip(factors, self.nonzero, strict=True):
                 matrix *= (factor[0].mH @ factor[0])[columns][:, columns]
             self._factorise(matrix, noise)
-            matched = root * kron.multiply_axes(y, adjoints)[0][self.nonzero]
-            solved = torch.cholesky_solve(matched[:, None], self.cholesky)[:, 0]
+            correlations = root * kron.multiply_axes(y, adjoints)[0][self.nonzero]
+            solved = torch.cholesky_solve(correlations[:, None], self.cholesky)[:, 0]
             self.mean = torch.zeros_like(gamma, dtype=y.dtype)
             self.mean[0][self.nonzero] = root * solved
 

@@ -69,7 +69,7 @@ def khatri_rao_gram(matrices: Sequence[Tensor]) -> Tensor:
 
 
 def unfold(tensor: Tensor, axis: int) -> Tensor:
-    """Return tensor (n, N1, …, Nd) as matrices (n, N_axis, the other axes in order)."""
+    """Return tensor (n, N1, …, Nd) as matrices (n, N_axis, the other axes flattened in order)."""
     return tensor.unsqueeze(-1).movedim(axis + 1, 1).flatten(2)
 
 
@@ -134,7 +134,7 @@ def energy(tensor: Tensor, axes: int | None = None) -> Tensor:
 
 
 def divide(numerator: Tensor, denominator: Tensor) -> Tensor:
-    """Divide by a non-negative denominator, which is raised to the smallest normal number.
+    """Divide by a non-negative denominator, clamped to at least the smallest normal number.
 
     So 0/0 gives 0.
     """
@@ -186,7 +186,7 @@ def eigenvectors(gram: Tensor) -> Tensor:
     change = gram - gram.detach()  # Its value is zero, but it has the derivative of `gram`.
     if change.requires_grad:
         change.register_hook(_refuse_second_derivatives)
-    elif not has_tangent(change):
+    elif not has_tangent(change):  # No forward-mode derivative is taken either.
         return vectors
     # To first order, dv_j = Σ_i v_i·(v_iᴴ·dG·v_j)/(λ_j − λ_i). Here 1/gap is replaced by
     # gap/(gap² + floor), which is zero for i = j and for repeated eigenvalues. `floor` is the
@@ -239,11 +239,11 @@ def best_rank_one(tensor: Tensor, sweeps: int = 2) -> list[Tensor]:
 
 
 def split_axes(tensor: Tensor) -> tuple[list[Tensor], Tensor]:
-    """Return the vectors (n, Nj) of a tensor's best rank-one fit, and the residual tensor − fit.
+    """Return the vectors (n, Nj) of a tensor's `best_rank_one` fit, and the residual tensor − fit.
 
-    Each returned vector is scaled to the norm of the whole fit. It then equals the tensor
-    contracted with unit vectors along the other axes, so white noise in the tensor has the same
-    variance in it.
+    Each returned vector is scaled to the norm of the whole fit. If the fit has converged, the
+    vector then equals the tensor contracted with unit vectors along the other axes. So white noise
+    has the same variance in the vector as in the tensor.
     """
     vectors = best_rank_one(tensor)
     return [unit(vector) * norm(vectors[-1]) for vector in vectors], tensor - outer(vectors)

@@ -4,9 +4,15 @@ A job's *recipe* is a JSON text of everything that its result depends on: the co
 method and the conditions. The recipe's *digest*, a short hash, names the result's file. A changed
 input therefore gives a new file, and a stale result is not reused.
 
-An `Entry` is one method as the user listed it. Its `identity` is a built-in method's name or a
-checkpoint's digest, and is None for the user's own code. `LINK_OPTIONS` are the options that
-describe the link, such as `direct` and `shared_link`, and are not arguments of a method.
+An `Entry` is one method as the user listed it, with a `label`, its own `options`, and perhaps a
+limit on its number of `channels`. Its `method` is None for a reference. Its `identity` is a
+built-in name or a checkpoint's digest, and is None for the user's own code. `run` tells apart the
+checkpoints that one pattern of paths matched.
+
+`LINK_OPTIONS` are the options that describe the measurement, and are not arguments of a method.
+Among them are `direct` (there is a direct path), `shared_link` (several users share H_bs) and
+`drift` (the radio's phase or gain changes between settings). Under a *schedule*, the pilots or the
+combiner change with the setting.
 """
 
 import itertools
@@ -58,12 +64,12 @@ class Conditions(NamedTuple):
     known_noise: bool  # whether the methods are given the noise variance
     precision: str  # a key of `PRECISIONS`
     by_layer: bool  # whether a network's NMSE is also measured after each layer
-    coherence: int = 1000  # the number of symbols for which a channel stays the same
+    coherence: int = 1000  # the symbols for which a channel stays the same, for the net rate
     device: str = "cpu"
 
 
 class Variation(NamedTuple):
-    """The data and the shared options at one value of the varied key."""
+    """The data, and the options given for all methods, at one value of the varied key."""
 
     varied: dict[str, Any]  # the varied key and its value, or nothing
     scenario: Scenario

@@ -36,8 +36,8 @@ AxisNames = Mapping[str, Sequence[str]]  # the user's names for the axes of some
 Arrangement = dict[str, Layout]  # the layout of each variable, by its library name
 
 _MAX_LISTED_ARRANGEMENTS = 4  # A message lists at most this many arrangements.
-# A Theta with three axes may hold patterns, or a matrix (L, K_I) for each observation. It is taken
-# for the latter if the sides of a pattern would have a larger ratio than this, as few surfaces do.
+# A Theta with three axes may hold patterns, or a matrix (L, K_I) for each observation. If that
+# matrix has K_I ≤ L, patterns are ruled out if the ratio of their sides exceeds this, as is rare.
 # A larger value makes more files ambiguous, and a smaller one misreads long, narrow surfaces.
 _MAX_ASPECT = 4
 # This matches the names under which files often store subcarriers, such as f, f_sc or cfg.freqs.
@@ -60,10 +60,12 @@ def load_arranged(
         axes: the user's names for the stored axes of some variables, which are then not inferred.
         downlink: whether the links are stored transposed, as for a signal from the station to the
             user. With None they are read as an uplink, with a warning if they look like a downlink.
-            A downlink with no batch and no `axes` is read as users with one antenna each.
+            A downlink with no batch and no `axes` is read as users with one antenna each. For a
+            measurement or a design, which has no links, pass False.
         batch: the likely sizes of the batch axes. Arrangements that have them are preferred.
         matrices: whether each setting is a block-diagonal matrix, so that Theta is (L, G, K_I).
-        per_setting: the variables that change with the setting. With "X", X is (K_I, M, K_P).
+        per_setting: those of "X" and the combiner "W" that change with the setting. With "X", X is
+            (K_I, M, K_P). W is not arranged here.
     """
     arrays = {name: file.load(name) for name in AXES if name in file.stored}
     frequencies = _frequencies(file, arrays)
@@ -226,7 +228,7 @@ def _check_x_is_fixed(
 
 
 def missing_key_message(file: Variables, name: str, K_I: int) -> str:
-    """Say which key is needed if the variable X or W has an axis of settings."""
+    """Say which key is needed if X or the combiner W has an axis of settings."""
     return (
         f"if {name} ({show(file.stored[name].shape)}) changes over the K_I={K_I} settings, "
         f"krosbl-estimate and read_pilots need {layouts.PER_SETTING_KEYS[name]}=per_setting"

@@ -6,7 +6,7 @@ H_bs, or the users' positions in metres, under the same names.
 
 A `Source` says where one such array is. Its `path` is a separate file, or None for the input file,
 which holds the measurement. Its `choice` is the variable's name there, or the frequency to take
-from a Touchstone file.
+from a Touchstone file, which defaults to the carrier. A text table takes no `choice`.
 
 A `Layout` has the names `axes` of an array's stored axes, the sizes `batch` of its batch axes, and
 `permuted`, which is true if the order is not the documented one. BATCH and BAND are n and F.
@@ -52,8 +52,8 @@ class MeasurementFile(NamedTuple):
     """A measurement, and the arrays that the user asked for to describe its uplink."""
 
     pilot_file: PilotFile  # the measurement
-    # H_bs is (n or 1, [F or 1], B, L), mutual_coupling is (L, L), noise_cov is (B, B), and
-    # positions are (elements, D).
+    # These have the keys of `sources`. H_bs is (n or 1, [F or 1], B, L), mutual_coupling is (L, L),
+    # noise_cov is (B, B), and positions are (elements, D), in wavelengths.
     arrays: dict[str, np.ndarray]
     unused: list[str]  # the keys of `SURFACE_AXES` that the file holds but that were not requested
 
@@ -61,7 +61,7 @@ class MeasurementFile(NamedTuple):
 class _Sizes(NamedTuple):
     """The measurement's sizes and carrier, against which the other arrays are checked."""
 
-    of_axes: dict[str, int]  # the size of each axis, by its name
+    of_axes: dict[str, int]  # each axis's size, where F counts all of the file's subcarriers
     batch: Shape  # the sizes of Y's batch axes, as they are stored
     carrier: float | None  # in Hz, or None if the file does not give it
 
@@ -80,6 +80,7 @@ def read_measurement(
     Args:
         path: the input file.
         names: the file's names for the measurement's variables, where they are not the library's.
+            An optional variable, such as noise_var or W, is not read if its name is None.
         axes: the user's names for the stored axes of some variables.
         sources: where each requested array is. A key is either a key of `SURFACE_AXES`, or another
             name such as panel1, which stands for the positions of one panel.
@@ -91,7 +92,7 @@ def read_measurement(
     for name in axes:
         require_choice("variable in axes", name, ["Y", "X", "Theta", "W", *sources])
     # A variable that is requested as a source is not also read as an optional variable of that
-    # name. With H_bs=W, for example, W is not read as the combiner.
+    # name. With the option H_bs=W, for example, W is not read as the combiner.
     requested_variables = [source.choice for source in sources.values() if source.path is None]
     names = {name: None for name in read.OPTIONAL if name in requested_variables} | dict(names)
     matrices = theta_as == MATRICES
@@ -219,7 +220,7 @@ def _arranged(file: Variables, name: str, sizes: _Sizes, declared: Any) -> np.nd
 
 
 def _possible(name: str, array: np.ndarray, library_axes: Axes, matlab: bool) -> list[Layout]:
-    """Return the axis orders in which the array may be stored, with the conventional ones first.
+    """Return the axis orders in which the array may be stored, with the documented ones first.
 
     Over a band, H_bs may have the axis F or lack it.
     """

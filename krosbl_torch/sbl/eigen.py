@@ -41,7 +41,7 @@ class Spectrum(NamedTuple):
 
     pi: PerAxis  # (n, Mj) each: the eigenvalues of Cj, ascending
     B: PerAxis  # (n, Mj, Nj) each: Ujᴴ Φj
-    y: Tensor  # (n, M1, …, Md): y ×j Ujᴴ
+    y: Tensor  # (n, M1, …, Md): y ×j Ujᴴ, for all j
     # (n, Mj, Mj) each: zeros that collect the gradient off Ej's diagonal, or None without autograd
     handles: Sequence[Tensor | None]
 
@@ -82,11 +82,11 @@ def through_variance(
     grad: Tensor, j: int, pi: PerAxis, B: PerAxis, W: Tensor, *gammas: Tensor
 ) -> Tensor:
     """The pullback of the variance γ − γ² bᴴC⁻¹b, whose differential is γ² (W∘b)ᴴ dC (W∘b)."""
-    # Along each other axis, the matrix π·|b|²·γ² (n, M, N) sums `grad` from the grid to the
+    # Along each other axis i, the matrix πi·|Bi|²·γi² (n, Mi, Ni) sums `grad` from the grid to the
     # eigenvectors. Along axis j, `grad` is only multiplied by γj².
     axis_weights = [
-        kron.abs2(b) * gamma.unsqueeze(1).square() * eigenvalues.unsqueeze(2)
-        for b, gamma, eigenvalues in zip(B, gammas, pi, strict=True)
+        kron.abs2(Bi) * gamma.unsqueeze(1).square() * eigenvalues.unsqueeze(2)
+        for Bi, gamma, eigenvalues in zip(B, gammas, pi, strict=True)
     ]
     axis_weights[j] = torch.diag_embed(gammas[j].square())
     summed_grad = kron.unfold(kron.multiply_axes(grad, axis_weights), j)  # (n, Nj, other rows)
@@ -115,9 +115,10 @@ def through_quadratic_form(
 ) -> Tensor | None:
     """The pullback of bᴴ diag(f) b, (n, Nj), for each column b of the Bj of `axis`.
 
-    That form is s = φᴴC⁻¹φ, in a weighted sum over the other axes. `weighted` (n, M1, …, Md) is W
-    times the outer product of the other axes' π. `terms` (n, Mj, other entries) is its unfolding,
-    perhaps times the weights of an average. f (n, Mj) is the sum of `terms` over their last axis.
+    `weighted` (n, M1, …, Md) is W times the outer product of the other axes' π. `terms` (n, Mj,
+    other entries) is its unfolding, and f (n, Mj) is the sum of `terms` over their last axis. The
+    form is then s = φᴴC⁻¹φ, summed over the other axes' grids with their γ as weights. For an
+    average over those axes' eigenvectors instead, the caller multiplies `terms` by its weights.
 
     Along the other axes the form is a trace, which depends only on π and needs no pullback.
     """

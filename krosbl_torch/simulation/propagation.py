@@ -24,7 +24,7 @@ from krosbl_torch.physics.arrays import Array, one_or_each, phasor
 
 SPEED_OF_LIGHT = 299_792_458.0  # m/s
 # The next two values are choices of this model, and are not taken from a standard.
-# A ray's own delay is exponentially distributed. Its mean is this fraction of that of a cluster.
+# A ray's own delay is exponentially distributed. Its mean is this fraction of `delay_spread`.
 RAY_DELAY_RATIO = 0.1
 RAYLEIGH_TAPS = 8  # Over a band, Rayleigh fading is the sum of this many taps at random delays.
 
@@ -179,11 +179,11 @@ def _doppler_shifts(paths: LinkPaths, generator: Generator) -> Tensor:
 
 
 def _clarke_fading(last: Tensor, trajectory: Tensor, generator: Generator) -> Tensor:
-    """Draw Rayleigh fading (n, T, ...) along a `trajectory` (n, T), from its `last` value (n, ...).
+    """Draw Rayleigh fading (n, T, ...) along a `trajectory` (n, T), given the last frame's value.
 
-    As in Clarke's model, positions that are d wavelengths apart have the correlation J0(2πd). With
-    that correlation matrix C and its last column c, the values are Gaussian with the conditional
-    mean c·last and the conditional covariance C − c·cᵀ.
+    As in Clarke's model, positions that are d wavelengths apart have the correlation J0(2πd). Let Σ
+    be that correlation matrix, and c its last column. Given the value `last` (n, ...), the values
+    are Gaussian with the mean c·last and the covariance Σ − c·cᵀ.
     """
     distances = (trajectory.unsqueeze(2) - trajectory.unsqueeze(1)).abs()
     correlation = torch.special.bessel_j0(2 * math.pi * distances)

@@ -25,8 +25,9 @@ def write_config(folder: Path, config: Mapping[str, Any]) -> None:
 def write_row(folder: Path, flat: Mapping[str, Any], scores: Mapping[str, float]) -> None:
     """Add a finished run to TensorBoard's HParams table.
 
-    `flat` is the config with dotted keys, such as "fit.steps". The row is logged in the subfolder
-    `scores`, because the table makes a column of every scalar that is logged in the row's folder.
+    `flat` is the config with dotted keys, such as "fit.steps", and `scores` holds the run's final
+    metrics by name. The row is logged in a subfolder of its own, because the table makes a column
+    of every scalar that is logged in the row's folder.
     """
     # The table takes only strings and numbers, so any other value is written as JSON.
     hparams = {k: v if isinstance(v, str | int | float) else json.dumps(v) for k, v in flat.items()}

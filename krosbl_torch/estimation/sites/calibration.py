@@ -7,13 +7,13 @@ errors. `problem.state` is each element's state under each setting, or None if n
 learned, as when Theta has too many distinct values.
 
 The algorithm alternates between fitting paths to the links and solving for the errors. Each
-solution for the errors is one round. A pass starts with no paths and adds them layer by layer,
-because many paths at once would absorb the errors.
+solution for the errors is one round. A pass starts with no paths and adds them with one path
+layer after another, because many paths at once would absorb the errors.
 
 With few measurements the opposite happens, and the gains absorb the paths. So a model with element
 gains is compared with a model without them, on combinations of the settings that were held out of
-both fits. Single settings are not held out, since under a DFT no fit to the others could predict
-them. The numbers of rounds and the threshold below are empirical.
+both fits. Single settings are not held out: if Theta is a DFT matrix, each setting measures a
+direction that no other one does. The numbers of rounds and the threshold below are empirical.
 """
 
 from collections.abc import Callable, Generator, Iterator, Sequence
@@ -35,13 +35,13 @@ from krosbl_torch.models.paths.network import PathNetwork
 from krosbl_torch.models.paths.refinement import multi_start, refined
 from krosbl_torch.physics import projections
 
-# The pass that solves only for the states. Entry i is the number of rounds after layer i.
+# This pass solves only for the offsets. Entry i is the number of rounds after layer i.
 _STATES_PASS = (1, 1, 1, 1, 1, 1)
-# These two passes solve for the states and the gains, again with the rounds after each layer.
+# These two passes solve for the offsets and the gains, again with the rounds after each layer.
 _GAINS_PASSES = ((5, 4, 4, 3, 2, 2, 1, 1), (0, 0, 1, 1, 1, 1, 1, 1))
 # This is the number of final rounds, which follow the passes and use links with all their paths.
 _FINAL_ROUNDS = 3
-# A kind of error is kept only if it lowers the held-out residual by this fraction.
+# A kind of error is kept only if it lowers the held-out residual by about this fraction.
 _LEAST_IMPROVEMENT = 0.02
 
 # This is the type of one round's step, which returns new errors given the links and the old errors.

@@ -106,7 +106,7 @@ class PathLayer(nn.Module):
     @full_precision
     def forward(self, view: PathView, links: PathState, sides: Sequence[int] = BOTH) -> PathState:
         """Update each link that `sides` lists, in turn. A link that is not listed stays fixed."""
-        sides = view.unknown_sides(sides)
+        sides = view.unknown_sides(sides)  # This drops STATION if the caller has given H_bs.
         for side in sides:
             links = self.fit_link(view, links, side)
         if view.is_non_diagonal and STATION in sides:
@@ -139,6 +139,8 @@ class PathLayer(nn.Module):
             return links._replace(user=user, residual_var=residual_var)
 
         conditional = two_links.conditioned(view, links, side, self.rank)
+        # For each list, `problem.samples` counts y's samples. `problem.coordinates` describes the
+        # ranges of a path's coordinates, on which the noise peak depends.
         problem = conditional.problem
         paths = links.link(side).paths
         if min_power:  # Earlier calls may have rejected new paths, which leaves empty entries.
@@ -222,7 +224,7 @@ def two_pi_jumps(problem: PathProblem, posterior: PathPosterior) -> Tensor | flo
         return 0.0
     gains = posterior.paths.gains
     count = gains.shape[-1]
-    # At each subcarrier, a jump by 2π acts as a small move of 2π times that subcarrier's offset.
+    # At each subcarrier, a jump by 2π acts as a small move of 2π times its offset, f/f_c − mean.
     offsets = (stretch - stretch.mean()).unsqueeze(1)
     # The cost's slope in such a move is a weighted sum of the subcarriers' slopes.
     slope = stacks.pool(posterior.unpooled_slope * offsets, posterior.residual_energy.shape)
