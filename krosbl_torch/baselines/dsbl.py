@@ -21,9 +21,9 @@ from krosbl_torch.sbl.network import KroSBL
 def threshold(snr_db: Tensor) -> Tensor:
     """Return min(5/SNR, 0.01), the fraction of the largest γ below which entries are pruned.
 
-    The SNR is that of one measurement. The threshold falls as 1/SNR to stay just above the γ that
-    noise alone gives, and the limit keeps it from pruning true paths at a low SNR. The two numbers
-    are empirical.
+    The SNR is that of one entry of the vector that SBL is given. The threshold falls as 1/SNR to
+    stay just above the γ that noise alone gives, and the limit keeps it from pruning true paths at
+    a low SNR. The two numbers are empirical.
     """
     return (5 * 10 ** (-snr_db / 10)).clamp_max(0.01)
 

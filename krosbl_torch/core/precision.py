@@ -118,8 +118,8 @@ class _TF32Switch:
             if self.saved_cudnn_tf32 is not None:
                 torch.backends.cudnn.allow_tf32 = self.saved_cudnn_tf32
             for backend, setting in zip(_BACKENDS, self.saved_backend_precisions, strict=True):
-                # Try "none" first, with which a backend inherits its setting, including any later
-                # changes of it. The saved value is set only if the inherited one differs.
+                # Try "none" first, with which a backend follows the setting of its parent, such as
+                # `torch.backends.cudnn`. The saved value is set only if the parent's differs.
                 backend.fp32_precision = "none"
                 if backend.fp32_precision != setting:
                     backend.fp32_precision = setting

@@ -54,7 +54,8 @@ def applied(
         by_array = aliasing(measurement, pooled_snr(measurement, estimate.noise_var))
         if estimate._ambiguity is not None and measurement.schedule is None:
             # Only the path layers set `_ambiguity`, which is the part of their forecast that is due
-            # to aliasing at the MS if K_P < M, and at the BS if R < B. Those columns are dropped.
+            # to aliasing at the MS if K_P < M, and at the BS if R < B. Those columns of `by_array`
+            # are dropped, since the forecast already includes them.
             R, K_P = measurement.Y.shape[-2:]
             arrays = measurement.arrays
             by_array = by_array[:, [True, arrays.ms.size <= K_P, arrays.bs.size <= R]]
@@ -117,8 +118,9 @@ def of_shared_spectra(measurement: Measurement, nmse: Tensor, forecast: Tensor) 
     """Return the floor (n,) for a fit of the spectrum layers to users who are said to share H_bs.
 
     If they do not really share it, that fit can be wrong and still leave a small residual. The sign
-    of this is a user whom the blend of all fits serves much better. The floor is therefore the
-    group's mean of max(nmse − 2 · forecast, 0), so an NMSE within 3 dB of the blend's is ignored.
+    of this is a user with a much lower forecast for the blend, which is `auto`'s weighted sum of
+    all fits. The floor is therefore the group's mean of max(nmse − 2 · forecast, 0), so an NMSE
+    within 3 dB of the blend's is ignored.
 
     Args:
         nmse: (n,), the NMSE that the referee predicts for the spectrum layers alone.
@@ -141,9 +143,9 @@ def _under_drift(
         cost: what the estimation of the gains has cost. `unknowns` (n,) is their complex degrees of
             freedom per setting, and `error` (n,) their squared error relative to the energy of Y.
             `settings` (n,) counts the settings of nonzero weight. `Theta` holds the settings as
-            they were sent, not yet combined. `coherent` is False if Y holds no phases.
+            they were sent. `coherent` is False if Y holds no phases.
     """
-    rank = _signal_rank(measurement, estimate)  # (n,): the values of signal in each setting
+    rank = _signal_rank(measurement, estimate)  # (n,): the signal's dimensions in each setting
     if estimate.paths is not None:
         # A cascaded path has at least 1.5 complex unknowns: a gain and a real direction. But P such
         # paths are mostly the pairs of about √P paths on each link, which have about 4√P unknowns.
@@ -154,13 +156,14 @@ def _under_drift(
         # having no unknowns. Any other fit has `rank` unknowns for every element.
         has_prior = estimate.spectra is not None or estimate.gammas is not None
         unknowns = rank * measurement.Theta.shape[1] * (not has_prior)
-    # A setting's values of signal are spare as far as the channel's unknowns do not use them up.
+    # These are the signal's degrees of freedom per setting that the channel's unknowns leave free.
     spare_per_setting = (rank - unknowns / cost.settings).clamp_min(0.1)  # kept above zero
     fraction_left = 1 - cost.unknowns / spare_per_setting
     forecast = (forecast / fraction_left + cost.error).where(fraction_left > _LEAST_DOF_FRACTION, 1)
 
-    # A reversed or conjugated channel can fit equally well if the signal has rank one (below 1.5)
-    # and each setting has a free phase, which is half a complex unknown (above 0.4).
+    # The conjugated channel, or the one with its elements in reverse order, can fit equally well if
+    # the signal has rank one (below 1.5) and each setting has a free phase, which is half a complex
+    # unknown (above 0.4).
     by_element = kron.normalised(estimate.cascaded.flatten(1, 2), 2)[0].mT  # (n, L, F·M·B)
     may_be_mirrored = (rank < 1.5) & (cost.unknowns > 0.4)
     # Twins are sought for the channel's leading singular vector (n, L) along the surface.
@@ -172,7 +175,7 @@ def _under_drift(
 
 
 def _signal_rank(measurement: Measurement, estimate: ChannelEstimate) -> Tensor:
-    """Return how many (n,) of each setting's values carry signal, including any direct path.
+    """Return the effective rank (n,) of the fitted signal, including any direct path.
 
     That is Σ_i p_i / (p_i + noise variance), where p_i is the power along singular direction i of
     the fitted Y, taken as a matrix with one row for each setting. It is at least 1.

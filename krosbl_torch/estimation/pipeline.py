@@ -12,7 +12,8 @@ subcarriers, K_I settings, R receive outputs and K_P pilot symbols. The cascaded
 
 The steps depend on the flags of the `Method`. `handles_full_model` marks a method of the full
 model: a band, the near field, and users who share H_bs. `band` marks another method that takes all
-subcarriers at once. `module` is the method's network, if it has one.
+subcarriers at once. With `parallel`, a CPU fits several chunks at once, in threads. `module` is the
+method's network, if it has one.
 """
 
 import math
@@ -165,7 +166,7 @@ def _fit_chunk(method: Method, measurement: Measurement) -> ChannelEstimate:
     Steps 2 and 3 run only if the method's flag `despreads` is set. Last, the forecast is raised to
     the lower bounds of `floors.py`.
     """
-    # Methods on a grid, and calls that record gradients, always keep the caller's precision.
+    # Only a network of the full model may run in lower precision, and only without gradients.
     # `weights` yields the network's parameters, and `inputs` are the measurement's tensors.
     may_lower_precision = (
         method.handles_full_model
@@ -176,7 +177,8 @@ def _fit_chunk(method: Method, measurement: Measurement) -> ChannelEstimate:
     )
     function = method.function
     if may_lower_precision:
-        function = partial(in_least_precision, function)  # single precision, unless the SNR is high
+        # This fits in single precision where the rounding error stays below the estimation error.
+        function = partial(in_least_precision, function)
     fit = partial(with_band_axis, function)  # Its channels have the axis F, even if F = 1.
 
     measurement = measurement.equalised()

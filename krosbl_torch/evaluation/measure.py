@@ -2,12 +2,14 @@
 
 `Result` defines the metrics. There are n channels. The surface has L elements and is set K_I times,
 and the user sends K_P pilot symbols under each setting. The user has M antennas, and the station
-has B. A cascaded channel is (n, M·B, L), or (n, F, M·B, L) over a band of F subcarriers.
+has B. A cascaded channel (n, M·B, L) has the entry H_bs[b, l]·H_ms[l, m] at [m·B + b, l]. Over a
+band of F subcarriers, it is (n, F, M·B, L).
 
 A job's `entry` is the method as the user listed it, and its `estimator` is that method with its
-options bound. The two references have no estimator. A job's `conditions` hold the arguments of
-`compare`, such as the number of channels. The method "oracle" is least squares on the true paths'
-directions.
+options bound. The two references have no estimator and no `entry.method`. The `entry.identity` of a
+built-in method is its name. A job's `link_options` are the user's options that describe the link,
+such as `direct`, and its `conditions` hold the arguments of `compare`, such as the number of
+channels. The method "oracle" is least squares on the true paths' directions.
 """
 
 import time
@@ -144,9 +146,10 @@ def _metrics(job: Job, draw: Draw) -> dict[str, Tensor]:
         direct = bool(measurement.options.direct)
         return {"nmse": metrics.cramer_rao(rays, *setup, measurement.combiner, direct=direct)}
     if rays is not None and job.entry.identity == "oracle":
-        measurement = measurement.assuming(cosines=rays.cosines)  # the true direction cosines
+        # The true direction cosines are added to the measurement's options.
+        measurement = measurement.assuming(cosines=rays.cosines)
     # The method learns which users share H_bs only with `shared_link`. It gets the settings' times
-    # only if it can model a moving user, and `times` does not withhold them.
+    # only if it can model a moving user, and the user has not set `times=False`.
     users = measurement.users if job.link_options.get("shared_link") else 1
     uses_times = job.estimator.follows_motion and job.link_options.get("times") is not False
     measurement = replace(measurement, users=users, times=measurement.times if uses_times else None)
@@ -163,7 +166,7 @@ def _metrics(job: Job, draw: Draw) -> dict[str, Tensor]:
     estimate = pipeline.without_band_axis(band_estimate)
     # If the radio drifts or Y has no phase, for example, H is known only up to a complex factor.
     factor_is_unknown = job.scenario.faults.leaves_factor_unknown or not estimate.phase_known
-    if measurement.group_size > 1:  # The settings are not diagonal, but have blocks of this size.
+    if measurement.group_size > 1:  # Wiring or coupling gives the settings blocks of this size.
         values = _wired_scores(job, band_estimate, truth, measurement)
     else:
         estimate = _aligned(estimate, truth.cascaded) if factor_is_unknown else estimate
@@ -276,7 +279,7 @@ def _srr(estimate: ChannelEstimate, draw: Draw) -> Tensor | None:
     """Return the support recovery rate (n,), or None unless the method uses the channels' grid.
 
     If the method returns variances γ on that grid, the estimated support is the points whose γ
-    exceeds a fixed fraction of the largest γ.
+    exceeds `metrics.SUPPORT_THRESHOLD` times the largest γ.
     """
     if draw.channels.support is None:  # The true paths do not lie on a grid.
         return None

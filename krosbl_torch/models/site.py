@@ -41,7 +41,8 @@ class Site(nn.Module):
             surface, the user's array and the station's.
         paths: the number Q of the station's paths.
         near_field: whether the paths have curved wavefronts at the surface.
-        carrier: the carrier frequency in Hz if the paths have delays, and else None.
+        carrier: the mean frequency in Hz of the band on which the site was fitted, or None for one
+            subcarrier. Only with a carrier do the paths have delays.
         states: the number S of discrete states whose true reflection is stored, or 0 for none.
         rich: whether the station's link has too much scattering for a few paths. It is then also
             stored as a matrix, for the spectrum layers.

@@ -4,8 +4,8 @@
 at array j, which is the surface, the user or the station.
 
 `SalehValenzuela` draws the paths of each link as `LinkPaths`. These are the gains (n, clusters,
-rays), and the cosines (n, paths, D) of arrival and of departure. Its base class `Propagation` holds
-the band and the kind of wavefronts, and sums the paths into a matrix.
+rays), and the cosines (n, clusters·rays, D) of arrival and of departure. Its base class
+`Propagation` holds the band and the kind of wavefronts, and sums the paths into a matrix.
 """
 
 from collections.abc import Sequence

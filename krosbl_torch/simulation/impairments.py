@@ -11,10 +11,10 @@ from krosbl_torch.core.streams import normal, uniform
 from krosbl_torch.physics.arguments import SCALES
 from krosbl_torch.physics.arrays import phasor
 
-# These faults give each element one fixed gain. Each maps to the largest value that is accepted.
+# These faults give each element one fixed gain. Each maps to the upper limit of its value.
 _ELEMENT_FAULT_LIMITS = {"phase_error_deg": math.inf, "amplitude_error_db": 60, "dead_share": 1}
-# This is the largest value that is accepted for any other fault, whatever its unit. For the faults
-# in degrees, it is a full turn.
+# This is the upper limit of any other fault, whatever its unit. For the faults in degrees, it is a
+# full turn. `dead_share` and `lost_share` must also be below 1.
 _OTHER_LIMIT = 360
 
 

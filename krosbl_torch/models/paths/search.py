@@ -3,19 +3,23 @@
 The layers call `strongest`. A search of the full product of the grids would be too slow, so it has
 three stages:
 
-1. The short axes (MS, BS and delay) are searched by the residual's energy in each cell. A cell is a
-   combination of one grid point on each short axis.
+1. The short axes, which are all but the first (MS, BS and delay), are searched by the residual's
+   energy in each cell. A cell is a combination of one grid point on each short axis.
 2. In each of the strongest cells, an FFT along the first axis, usually the surface, gives a
    periodogram.
 3. The periodogram's highest peaks are scored exactly, by the energy |aᴴr|²/‖a‖² that the path's
    column a explains of the residual r.
 
 `pursue` and `best` are a separate, greedy estimator that uses this search. It serves the baseline
-`nomp`, the rank-one fit and the direct channel.
+`nomp`, the rank-one fit, the direct channel and the station's first paths in `start.py`.
 
 "..." is the four leading axes of this package. An axis has Q elements, K outputs and N grid points.
 P counts paths, D their coordinates, and C cells. If the first axis holds an `other_link`
-(..., R, Q), its `effective_sensing` matrix has R·K rows, as does y.
+(..., R, Q) with R outputs, its `effective_sensing` matrix has R·K rows, as does y. Row (r, k) is
+the elementwise product other_link[r] ∘ sensing[k].
+
+A problem's `samples` (...) counts the samples to which each list is fitted. Its `noise_var` (...),
+called the known noise here, is the caller's noise variance or else a lower bound on it.
 """
 
 import math
@@ -58,7 +62,7 @@ def searchable(axis: Any) -> Any:
     one panel has it, and any other axis is returned unchanged.
     """
     aperture = axis.aperture
-    if not isinstance(axis, Axis) or aperture.panel_dims:
+    if not isinstance(axis, Axis) or aperture.panel_dims:  # `panel_dims` is 0 for one panel.
         return axis
     sensing = axis.sensing.detach().conj().to(torch.complex64)
     entries = sensing.shape[-2] * len(aperture.grid)  # K·N sets the size of the blocks.
@@ -87,7 +91,7 @@ def strongest(
     # Stage 1 finds the strongest cells. Single precision is enough for stages 1 and 2.
     norm = safe_sqrt(kron.energy(residual, 2).sum((USERS, BAND), keepdim=True))
     unit_residual = (residual / norm[..., None, None]).to(torch.complex64)
-    if problem.slots is not None:  # Apply the adjoints of a schedule's pilots and combiners.
+    if problem.slots is not None:  # `slots` holds a schedule's pilots and combiners.
         unit_residual = problem.slots.adjoint(unit_residual)
         cells = _SCHEDULE_CELLS
     at_elements, cell_coordinates = _strongest_cells(
@@ -180,8 +184,8 @@ def _strongest_cells(
     """Find the C cells of the short axes in which the residual has the most energy.
 
     Return the residual in each cell, mapped to the first axis's elements by that axis's adjoint
-    (..., C, Q), and the cells' coordinates (..., C, D). C is `count`, but more over a band. For a
-    moving user, each cell is repeated for each Doppler shift of a grid.
+    (..., C, Q), and the cells' coordinates (..., C, any) on the short axes. C is `count`, but more
+    over a band. For a moving user, each cell is repeated for each Doppler shift of a grid.
     """
     first, *later = axes
     grids = [axis.aperture.grid for axis in later]
@@ -285,7 +289,7 @@ def _energies_from_autocorrelation(axis: Axis, lists: torch.Size) -> Tensor:
     shape = axis.aperture.grid_shape
     assert autocorrelation is not None
     if axis.other_paths is not None:
-        steps, powers = axis.other_paths
+        steps, powers = axis.other_paths  # the phase steps and powers of the other link's paths
         # Each dimension of the grid has a ramp (..., P, its size), over the lags in an FFT's order.
         ramps = []
         for dim, size in enumerate(shape):
@@ -375,6 +379,7 @@ def pursue(
         failures = (failures + 1) * (new.evidence[:, :, :1] <= highest)  # A success resets it.
         # Once the best list is complete, the first path that does not help ends the search.
         allowed_failures = torch.where(highest > old.incomplete_evidence, 1, patience)
+        # `dof_per_path` counts the complex degrees of freedom of a path's gain and coordinates.
         has_room = (length + 1) * problem.coordinates.dof_per_path < problem.samples
         return (problem, current, failures), beam, (failures < allowed_failures) & has_room
 
@@ -464,6 +469,7 @@ def scored(problem: PathProblem, posterior: PathPosterior) -> Score:
     energy = posterior.residual_energy
     samples = problem.samples
     noise_var = problem.noise_var
+    # `log_evidence` is −samples·log(π·variance) − energy/variance − its last argument.
     estimated = bayes.log_evidence(energy, samples, posterior.residual_var, _VARIANCE_PENALTY)
     known = bayes.log_evidence(energy, samples, noise_var, 0)
     # The Occam factor is proportional to the variance, once for each parameter.

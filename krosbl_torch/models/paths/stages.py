@@ -75,8 +75,8 @@ class PathStages:
     def refined(self, measurement: Measurement) -> ChannelEstimate:
         """Improve the estimate of `first_pass`, given as `measurement.options.start`, by `_finish`.
 
-        If `options.near_field` is None, `best_wavefronts` also tests for curved wavefronts. If the
-        settings have times, it tests whether the user stands still.
+        If `options.near_field` is None, `best_wavefronts` also tests for curved wavefronts. If
+        `measurement.times` says when each setting was sent, it tests whether the user stands still.
         """
         carried = measurement.options.start._state
         measurement = measurement.assuming(start=None)
@@ -87,7 +87,8 @@ class PathStages:
 
     def _begin(self, measurement: Measurement, curved: bool) -> FirstPass:
         """Run all layers once, with plane or `curved` wavefronts."""
-        # `with_station_start` searches for the station's first paths, if the measurement needs it.
+        # With non-diagonal settings, several panels or a schedule, `with_station_start` searches
+        # for the first paths of an unknown H_bs.
         view = PathView.of(with_station_start(measurement), curved, carrier=self.carrier)
         start = None if self.station is None else two_links.with_new_users(view, self.station(view))
         return self.network.first_pass(view, start, self.sides)
@@ -98,7 +99,7 @@ class PathStages:
         Each step is kept only if it raises the evidence. `multi_start` tries other first paths, and
         `refinement.refined` adds more paths. If y looks like an outer product of three vectors,
         `or_rank_one` tries that model in place of `multi_start`. Last, `or_robust` tries a fit that
-        allows for errors in the settings.
+        allows for errors in the settings. Those two fits need a single user and no `station`.
         """
         view, links, _ = first
         is_alone = self.station is None and view.users == 1
@@ -120,8 +121,9 @@ def _described(
 ) -> ChannelEstimate:
     """Return a fit as an estimate, with the model's error in its forecast, and with `_features`.
 
-    The model's error is what the residual shows beyond the noise. `robust` (...) marks the users
-    whose fit allows for errors in the settings. `is_refined` is false for a first pass.
+    The model's error is the residual's energy above the noise, converted to an error in the
+    channel. `robust` (...) marks the users whose fit allows for errors in the settings.
+    `is_refined` is false for a first pass.
     """
     with_model_error = fits.with_model_error(view, fit)
     features = _features(view, links, fit, fits.predicted_nmse(with_model_error), is_refined)
@@ -135,7 +137,7 @@ def _described(
 def _features(
     view: PathView, links: PathState, fit: PathFit, forecast: Tensor, is_refined: bool
 ) -> Tensor:
-    """Return statistics (users, FEATURES) of a fit, from which `auto` predicts the fit's error.
+    """Return statistics (n·U, FEATURES) of a fit, from which `auto` predicts the fit's error.
 
     `log_features` takes half the logarithm of each ratio, and limits it to ±4. The factors and
     powers are empirical, and bring the logarithms to about unit size. `forecast` (...) includes the
@@ -145,9 +147,9 @@ def _features(
     L = len(view.irs.aperture.places)
     residual_var = fit.residual_var(view)
     posterior_forecast = fits.predicted_nmse(fit)  # without the error of the model
-    # This is K_I times the effective number of beams that hold the signal.
+    # This is K_I times the effective rank of the fitted y, as a matrix with a row per setting.
     signal_samples = fits.signal_samples(view, fit.residual)
-    # These are the residual's variances within the fitted signal's strongest beam, and outside it.
+    # These are the residual's variances along that matrix's leading singular vector, and outside.
     along_beam, beyond_beam = fits.variances_by_beam(view, fit)
     both_links = links.user, links.station
     path_counts = [link.paths.present.sum(-1).to(residual_var) for link in both_links]
