@@ -64,7 +64,7 @@ MethodName = str | Path | Callable[..., Any]
 # model. A method that uses no directions supports arrays of any geometry.
 ANY_ARRAY = ("irs_positions", "ms_positions", "bs_positions", "irs_panels")
 ANY_SURFACE = (*ANY_ARRAY, "mutual_coupling", 'theta_as="matrices"', "H_bs")
-ANY_LINK = (*ANY_SURFACE, *PER_SETTING_ARGUMENTS)  # This adds an X or a combiner for each setting.
+ANY_LINK = (*ANY_SURFACE, *PER_SETTING_ARGUMENTS)  # These also include a schedule.
 
 
 class Method(NamedTuple):
@@ -81,7 +81,8 @@ class Method(NamedTuple):
     # Python code, which holds the interpreter's lock.
     parallel: bool = True
     # Whether it handles the full model: a band, the near field, and users who share H_bs. The
-    # pipeline then also decides on a direct path, and raises the predicted NMSE for aliasing.
+    # pipeline then also decides on a direct path, and raises the predicted NMSE where plane waves
+    # from different directions give the same Y (aliasing).
     handles_full_model: bool = False
     # Whether it fits all subcarriers at once, even though it does not handle the full model.
     band: bool = False
@@ -140,7 +141,7 @@ class Method(NamedTuple):
         return self._replace(function=built, builds=False)
 
     def at_depths(self, depths: Collection[int]) -> "Method":
-        """Return a bound network that also records its estimate after these numbers of layers."""
+        """Return a bound network that also puts its channel after `depths` layers in `_layers`."""
         return self._replace(function=partial(self.function, depths=depths)) if depths else self
 
     def refused(self, measurement: Measurement) -> list[str]:
@@ -195,10 +196,12 @@ def classical(
         prune_relative: it is also pruned below this fraction of the largest γ. A function of the
             SNR is evaluated at `snr_db` where that is given, and else at the estimated SNR.
         tol: the iterations stop once the relative change of the mean is at most this value.
-        readout: the result is the posterior "mean", or with "rank-one" an outer product.
+        readout: the result is the posterior "mean", or with "rank-one" its fit by an outer product
+            of one vector for each array's grid.
         coupling: β of the pattern-coupled prior, from 0 (none) to 1. That prior ties each γ to
             those of the two neighbouring grid points.
         cautious: whether to assume extra noise below an SNR of 0 dB, so as not to fit the noise.
+        snr_db: the SNR, if it is known. Only `prune_relative` uses it.
     """
     if callable(prune_relative) and snr_db is not None:
         require_range("snr_db", snr_db, -300, 300)
@@ -294,8 +297,8 @@ def _stages_of_added(name: str, given: MethodName) -> list[auto_candidates.Candi
     """Return the stages of a candidate that is not one of the default ones.
 
     The path layers have several stages, and any other method has one. The referee cannot predict by
-    how much an added method would lower the NMSE, so its first stage gets the price `ALWAYS`, with
-    which it always runs.
+    how much an added method would lower the NMSE, so its first stage always runs. That stage's
+    `price`, the predicted gain in dB above which it runs, is set to `ALWAYS` (−∞).
     """
     method = find_method(given).bind()
     require(not method.weighs_candidates, f"{name} has candidates of its own, so it cannot be one")

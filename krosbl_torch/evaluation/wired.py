@@ -8,7 +8,7 @@ There are n channels with F subcarriers, B antennas at the station and M at the 
 has L elements in groups of G, so a setting Θ is block diagonal with L·G entries. The *loads* are
 what the controller of the surface sets: a reflection coefficient for each element, or a matrix for
 each group. Without coupling they are the blocks of Θ. With coupling, Θ is one full block (G = L),
-which `Wiring.entries` computes from the loads.
+which `Wiring.entries` computes from the loads. *Lossless* loads have unit modulus, or are unitary.
 """
 
 import math

@@ -22,7 +22,8 @@ from krosbl_torch.physics.codes import States, nearest
 # The numbers of starts and of steps in this file are empirical.
 _SINGULAR_STARTS = 4  # This many leading singular vectors of C each give a start.
 _SUBSPACE_STEPS = 3  # This many steps of subspace iteration find them well enough for a start.
-# A continuous setting is rotated by this many common phases, and each is rounded to the levels.
+# A continuous setting is rotated by this many common phases, and each result is rounded to the
+# values that an element can reflect.
 _COMMON_PHASES = 8
 ITERATIONS = 20  # Each ascent takes at most this many steps.
 MOST_BITS = 16  # This is the largest value of `bits` that is accepted.
@@ -70,10 +71,10 @@ def best_setting(
 def most_informative(G: Tensor, starts: Tensor, bits: int | None, spread: Tensor) -> Tensor:
     """Choose, one by one, the next settings (n, L, count) that most reduce an estimate's error.
 
-    G (n, L, L) is here the covariance E[e·eᴴ] of the channel's error e (L,) along the surface,
-    divided by the noise variance. Each setting θ approximately maximises θᵀGθ*, the variance that
-    it measures. G is then updated as if that setting had been sent. With `bits`, the phases are
-    multiples of 2π/2^bits.
+    G (n, L, L) is here the covariance E[e·eᴴ] of the error e (L,) in a row of C, summed over the
+    rows and divided by the noise variance. Each setting θ approximately maximises θᵀGθ*, the
+    variance that it measures. G is then updated as if that setting had been sent. With `bits`, the
+    phases are multiples of 2π/2^bits.
 
     The search for each setting is a power iteration. It begins at s = exp(j·phases), for that
     setting's row of the random phases `starts` (count, L). Its result θ is replaced by the phases

@@ -19,7 +19,8 @@ _FEATURES = 9  # The number of inputs that `features` returns.
 _PAIR_FEATURES = 3  # The number of further inputs that are made from `unexplained`.
 _WIDTH = 16  # The number of units in each hidden layer. It is empirical.
 _LOG_OFFSET = 1e-6  # This is added to a fraction, so that its logarithm is finite.
-# At most this many grid points are tried as partners: those that explain most on their own.
+# `unexplained` pairs each grid point with at most this many partners, which are the points that
+# explain most of y on their own.
 _PARTNERS = 32
 
 
@@ -137,8 +138,9 @@ def features(posterior: Posterior, axis: int, proposed: Tensor) -> list[Tensor]:
         3 * determined - 1.5,
         (determined + _LOG_OFFSET).log() / 4,
         log_undetermined / 3 + 0.5,
-        # MacKay's step |q|²/s, divided by 1 − γs, is the evidence for an entry regardless of its
-        # own γ. This is the logarithm of that quotient, with the relative step in the numerator.
+        # MacKay's rule multiplies γ by |q|²/s. Divided by 1 − γs, that factor shows the evidence
+        # for an entry regardless of its own γ. This is the logarithm of that quotient, with
+        # `relative_step` in place of log(|q|²/s).
         (relative_step - log_undetermined).clamp_min(-7) / 3,
         3 * active_points / problem.y.shape[axis + 1] - 1.5,  # the points in use, per row of Φj
         snr_db.unsqueeze(1) / 10 - 4.2,

@@ -1,4 +1,4 @@
-"""Random scenarios with few receive chains, few pilots, or beams that change with the setting.
+"""Random scenarios with few receive chains, few pilots, or pilots or a combiner for each setting.
 
 `__init__.py` defines the axes and the keys. A receive chain is one of the combiner's R outputs. A
 shape is a number of elements in a row, or (rows, columns). All probabilities and ranges are choices
@@ -58,7 +58,7 @@ def _few_chains(rng: random.Random, L: int, subcarriers: int) -> dict[str, Any]:
     """Draw the keys for a fixed combiner with at most half as many chains as antennas."""
     bs = rng.choice((8, 8, 8, (2, 4), 12, 16, 16, 16, (4, 4)))
     M = rng.choice((1, 2, 2, 4))
-    # The limit 1.7 rounds to 2 chains, and the upper limit rounds to half the number of antennas.
+    # The draw rounds to at least 2 chains, and to at most half the number of antennas.
     chains = round(log_uniform(rng, 1.7, _size(bs) / 2 + 0.49))
     keys = {"ms_shape": M, "bs_shape": bs, "rf_chains": chains, "K_P": M}
     return keys | {"K_I": _setting_count(rng, L), "pilots": rng.choice(("dft", "dft", "qpsk"))}

@@ -2,11 +2,17 @@
 
 `warning.py` tries the rows in order, and `faults.py` has their tests and corrections. The surface
 has L elements and is set K_I times. The user sends K_P pilot symbols X from M antennas, and the
-station has B antennas and R outputs. Y is (n, F, K_I, R, K_P), and Theta is (n or 1, L, K_I).
+station has B antennas and R outputs. Y is (n, F, K_I, R, K_P), and Theta is (n or 1, L, K_I)
+for diagonal settings.
 
 A test takes a `Case`, which describes the affected observations. Its `refit_sample` is the
 `Measurement` of the few that are refitted, and `is_common` says that much of the batch is affected.
-Its `doubt` rises from NONE through MEDIOCRE and SUSPECT to WRONG.
+Its `doubt` rises from NONE through MEDIOCRE (a forecast above `POOR`) and SUSPECT (an unusual fit
+with no reliable forecast) to WRONG (mainly a forecast or a relative residual above 0.1).
+
+`if_option_allowed` runs a test unless the caller's other arguments rule out the named option.
+`best_matching` applies a correction with each listed choice. It returns the choice under which one
+plane wave explains most of Y, or None if no choice explains clearly more than the given input does.
 
 `method.handles_full_model` marks methods such as `auto`, whose forecasts are reliable. In a
 `Measurement`, `users` is the number of observations that share H_bs, `model_arguments` names the
@@ -87,7 +93,8 @@ CAUSES = [
         "negated too",
         faults.direct_is_undecided,
     ),
-    # A better method exists for the same input.
+    # A better method exists for the same input. The reference is a fit of each user alone by
+    # `auto`, with the path layers and the spectrum layers as its candidates.
     Cause(
         "the channels are estimated well one at a time, so the users do not share a link: pass "
         "shared_link=False",
@@ -143,9 +150,8 @@ CAUSES = [
     ),
     Cause(
         "the data fit if I and Q are swapped, which conjugates Y: pass 1j * Y.conj()",
-        partial(
-            faults.best_matching, faults.conjugated, [True]
-        ),  # True is a dummy for the only choice.
+        # True is a dummy for the only choice.
+        partial(faults.best_matching, faults.conjugated, [True]),
         faults.conjugated,
     ),
     Cause(
@@ -176,6 +182,7 @@ CAUSES = [
     Cause(
         "{} far more noise than the others, as under a burst of interference: pass weights with 0 "
         "for each such setting",
+        # `burst` returns `marked`, a mask of settings that prints as "settings 3 and 7 … hold".
         faults.burst,
         lambda measurement, marked: measurement.without(marked.settings),
         least_doubt=Doubt.MEDIOCRE,

@@ -41,7 +41,7 @@ class Advanced(NamedTuple):
     """The window after a frame has been appended, and the result of that frame's check."""
 
     window: Window
-    is_interrupted: Tensor  # (n,): whether earlier frames were discarded, after a pause or a change
+    is_interrupted: Tensor  # (n,): whether a pause, a change or a restart discarded earlier frames
     doubt: Tensor  # (n,): the prediction's NMSE on the frame if that is suspect, and else zero
 
 
@@ -104,7 +104,8 @@ def advanced(old: Window, prediction: Prediction, frame: Measurement, size: int)
     new = new._replace(is_suspect=(doubt > 0).unsqueeze(1).expand_as(new.is_suspect))
 
     window = latest(_joined(old, new), max(size, new.times.shape[1]))
-    # A pause between frames lasts over 8 median gaps, and longer than all shorter gaps together.
+    # A gap between the times of successive frames is a pause if it is over 8 times the median gap,
+    # and longer than all shorter gaps together.
     is_before_pause = before_pause(window.frame_times, window.weights > 0)
     window = window._replace(weights=window.weights * ~is_before_pause)
     return Advanced(window, has_changed | is_before_pause.any(1), doubt)

@@ -57,9 +57,9 @@ class PathFit(NamedTuple):
     channel: Tensor  # (..., M, B, L)
     coordinates: Tensor  # (..., P, D): at the surface, the MS, the BS and in delay, in that order
     gains: Tensor  # (..., P)
-    residual: Tensor  # in the shape of y
+    residual: Tensor  # y minus the fitted signal
     parameters: Tensor  # (...): the complex degrees of freedom used
-    complexity: Tensor  # (...): minus their log Occam factor
+    complexity: Tensor  # (...): minus the log Occam factor of the gains and coordinates
     error: Tensor  # (...): the expected squared error of a subcarrier's channel
     # The two links, kept only for a moving user. `channel` is then that of the latest time.
     moving_links: PathState | None = None
@@ -371,7 +371,7 @@ def _predicted(view: PathView, fit: PathFit) -> Tensor:
     """Return the noiseless y that a fit predicts under a view's settings."""
     if view.moving or fit.matrices is None:  # Sum the columns of the cascaded paths.
         return view.cascaded_problem().predicted(fit.coordinates, fit.gains).view_as(view.y)
-    # Take each link to the outputs of its end. The factor 1/√F is that of the delay's axis.
+    # Take each link to the outputs of its end. `subcarrier_scale` is the delay axis's 1/√F.
     user, station = (end.sense(H.mT).mT for end, H in zip(view.ends, fit.matrices, strict=True))
     signal = view.irs.received(station, user * view.subcarrier_scale)  # H_bs·Θ_k·H_ms·X for all k
     return view.in_y_shape(signal)
@@ -384,7 +384,7 @@ def predicted_nmse(fit: PathFit) -> Tensor:
 
 
 def ambiguous_nmse(fit: PathFit) -> Tensor:
-    """Return the parts (users, 2) of the forecast due to ambiguous directions at the MS and BS."""
+    """Return the parts (n·U, 2) of the forecast due to ambiguous directions at the MS and BS."""
     assert fit.ambiguity is not None
     total = (fit.power + fit.error).detach().unsqueeze(-1)
     return kron.divide(fit.ambiguity, total).flatten(0, -2)
@@ -451,6 +451,7 @@ def has_few_samples(view: PathView, fit: PathFit, factor: float) -> Tensor:
     With so few samples, the interference of the other paths can exceed the peak of the
     strongest path, so the search for the first path may fail.
     """
+    # `view.coordinates` describes the range in which a cascaded path is searched for.
     return signal_samples(view, fit.residual) < factor * view.coordinates.noise_peak
 
 

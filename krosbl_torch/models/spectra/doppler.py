@@ -91,8 +91,8 @@ class Course(NamedTuple):
         """Take the M-step δ ← δ·q/s, smoothed over neighbouring shifts and scaled to a sum of 1.
 
         Each argument has one tensor for each group, from `TimedPrior.posterior`. `parts` and
-        `errors` are joined to the new fields of those names. q and s (..., V) are each shift's q
-        and s, summed over the directions with the weights γ.
+        `errors` are concatenated over the groups, and replace the fields of those names. q and s
+        (..., V) are each shift's q and s, summed over the directions with the weights γ.
         """
         # The subcarriers share δ. The extra axis makes δ a grid of one row, as `blur` needs.
         q = torch.stack(q, 3).mean(2, keepdim=True).unsqueeze(-2) + 1e-12
@@ -245,7 +245,7 @@ class TimedPrior(NamedTuple):
         s = reduce(torch.add, products).sum(-1)
 
         # `errors` (..., V, V) is the components' error covariance at one element, averaged over the
-        # few elements in `grid.probes`. It is their prior covariance diag(δ)·Σγ, minus the part
+        # few elements in `grid.probes`. It is their prior covariance diag(δ)·sum(γ), minus the part
         # diag(δ)·explained·diag(δ) that the measurements explain.
         probed = kron.widen(cross[..., constant(grid.probes, S, torch.long)])
         explained = self._by_shift(precision * (probed.conj() @ probed.mT)) / probed.shape[-1]
