@@ -7,7 +7,7 @@ caller's `options`. Its `each_weight()` is each setting's relative inverse noise
 
 Each user follows one of two models. The path layers fit a few plane waves to the user's link H_ms
 and the station's link H_bs, and the spectrum layers fit their angular power spectra. In a review
-both models are fitted, and the referee, which is the network that weighs the candidates of the
+the two models are compared, and the referee, which is the network that weighs the candidates of the
 method `auto`, chooses one. A forecast is a predicted NMSE. A group is a set of users who share
 H_bs, and `measurement.max_in_group(mask)` extends a mask over the users to whole groups.
 """
