@@ -26,8 +26,8 @@ model:
 fit:
   steps: 300                 # of the optimiser
   batch_size: 16             # channels in a step, for each process
-  learning_rate: 0.02        # unless you set it, it is lower for cnn and judge, and is divided by
-                             # 10 with a start
+  learning_rate: 0.02        # unless you set it, it is 0.002 for cnn and 0.005 for judge. With a
+                             # start it is divided by 10, and without one it is 0.007 for grid
   tail: 0.1                  # 0 to 1: a larger value gives large errors more weight, and 0
                              # minimises the log NMSE
   snr_db: [0, 30]            # the range from which each channel's SNR is drawn

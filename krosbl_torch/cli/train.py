@@ -24,6 +24,9 @@ from krosbl_torch.models.checkpoints import HEADER, dotted, model_keys, model_pa
 # These kinds have a default learning rate other than the config's. The cnn's was the best of
 # 0.0007, 0.002 and 0.006 in runs of 400 steps. The referee's is empirical.
 _LEARNING_RATES = {"judge": 0.005, "cnn": 0.002}
+# This is the default rate for KroSBL layers (the kind "grid") that start untrained. At the config's
+# 0.02, the validation error of ten `svd` layers often rises again after the first 50 steps.
+_NEW_GRID_RATE = 0.007
 # Training that starts from trained weights multiplies the default rate by this factor, so that its
 # steps stay near those weights.
 _FINE_TUNING_FACTOR = 0.1
@@ -105,11 +108,10 @@ def _fill_in(config: Config, chosen: set[str], resumed: Path | None) -> None:
 
     `fit.start` names a shipped model or a checkpoint to fine-tune. If it is given, the keys of
     `model` are those of that checkpoint. The learning rate is the default for the kind of model,
-    and is lowered for fine-tuning. If a fine-tuning run is resumed from the folder `resumed`, the
-    keys of `model` and the rate are read from its last checkpoint.
+    and is lowered for fine-tuning. A run that is resumed from the folder `resumed` takes the rate
+    from its last checkpoint, and the keys of `model` too if it is fine-tuning.
     """
     model, fit = config["model"], config["fit"]
-    resumed_rate = None
     if fit["start"] is not None:
         # The start's own file may no longer exist when a run resumes.
         checkpoint = read_checkpoint(resumed / "last.ckpt" if resumed else model_path(fit["start"]))
@@ -124,9 +126,23 @@ def _fill_in(config: Config, chosen: set[str], resumed: Path | None) -> None:
         for key, value in model_keys(header).items():
             if key in model and not any(f"{k}.".startswith(f"model.{key}.") for k in chosen):
                 model[key] = value
-        resumed_rate = header.get("fit", {}).get("learning_rate") if resumed else None
     if "fit.learning_rate" not in chosen:
-        default_rate = _LEARNING_RATES.get(str(model["kind"]), fit["learning_rate"])
-        factor = _FINE_TUNING_FACTOR if fit["start"] else 1
+        fit["learning_rate"] = _stored_rate(resumed) or _default_rate(str(model["kind"]), fit)
+
+
+def _stored_rate(resumed: Path | None) -> float | None:
+    """Return the learning rate of the run in the folder `resumed`, or None if it holds no run."""
+    if resumed is None or not (resumed / "last.ckpt").is_file():
+        return None
+    # The recipe is the part of the config that a run's checkpoints store.
+    recipe = read_checkpoint(resumed / "last.ckpt").get("recipe", {})
+    return recipe.get("fit", {}).get("learning_rate")
+
+
+def _default_rate(kind: str, fit: Config) -> float:
+    """Return the learning rate for this kind of model, given the config's section `fit`."""
+    rate = _LEARNING_RATES.get(kind, fit["learning_rate"])
+    if fit["start"]:
         # The rounding removes the product's floating-point error from the saved config.
-        fit["learning_rate"] = resumed_rate or round(default_rate * factor, 9)
+        return round(rate * _FINE_TUNING_FACTOR, 9)
+    return _NEW_GRID_RATE if kind == "grid" else rate

@@ -49,7 +49,7 @@ def test_training_learns_logs_and_keeps_the_network_that_it_scored(tmp_path, cap
     logged = scalars(tmp_path)
     assert len(logged["train/loss"]) == 30
     assert [*logged["validation/loss"]] == [0, 11, 23, 30]
-    assert logged["train/learning_rate"][15] == pytest.approx(0.01)
+    assert logged["train/learning_rate"][15] == pytest.approx(0.007 / 2)
     twin = scalars(tmp_path / "untrained")
     assert twin.keys() == {tag for tag in logged if not tag.startswith("train/")}
     assert twin["validation/loss"].keys() == logged["validation/loss"].keys()
