@@ -67,7 +67,7 @@ def applied(
 def from_aliasing(error: Tensor) -> Tensor:
     """Return the expected NMSE `error` (n,) from aliasing where it exceeds `DOUBTFUL`, and else 0.
 
-    `DOUBTFUL` is the forecast above which the caller is warned. A smaller expected value comes from
+    `DOUBTFUL` (0.1) is the forecast above which the caller is warned. A smaller `error` comes from
     rare, large errors, and does not bound the NMSE of a typical channel.
     """
     return error * (error > DOUBTFUL)
@@ -77,7 +77,7 @@ def from_aliasing(error: Tensor) -> Tensor:
 def of_fit(measurement: Measurement, estimate: ChannelEstimate) -> Tensor:
     """Return the largest floor (n,) for a code in Theta, errors in settings, a site, or drift."""
     options = measurement.options
-    # `looks_coded` is true if Theta seems to hold a code, and the caller has not said which.
+    # `looks_coded` is true if Theta seems to hold a code, and the caller has named no code.
     code_floor = _CODE_FLOOR * options.looks_coded
     floor = measurement.Y.new_full((len(measurement),), code_floor, dtype=torch.float64)
     own_forecast = estimate.predicted_nmse
@@ -168,8 +168,7 @@ def _under_drift(
     may_be_mirrored = (rank < 1.5) & (cost.unknowns > 0.4)
     # Twins are sought for the channel's leading singular vector (n, L) along the surface.
     along_surface = kron.leading_left_vector(by_element)
-    # `conjugate` says whether the conjugate channel counts as a twin. If Y holds no phases it does
-    # not, since a warning reports that case.
+    # If Y holds no phases, the conjugate channel is not counted, since a warning reports that twin.
     twin_nmse = twin_error(cost.Theta, along_surface, may_be_mirrored, conjugate=cost.coherent)
     return forecast.maximum(twin_nmse)
 
@@ -181,7 +180,7 @@ def _signal_rank(measurement: Measurement, estimate: ChannelEstimate) -> Tensor:
     the fitted Y, taken as a matrix with one row for each setting. It is at least 1.
     """
     fitted = measurement.forward(estimate.cascaded.to(measurement.Y))
-    if measurement.options.direct is not False:
+    if measurement.options.direct is not False:  # None means that there may be a direct path.
         # Any direct path is estimated as the residual's mean over the settings.
         fitted = fitted + (measurement.Y - fitted).mean(2, keepdim=True)
     powers = torch.linalg.svdvals(kron.widen(by_setting(fitted))).square() / fitted.shape[2]

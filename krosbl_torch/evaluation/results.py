@@ -3,8 +3,8 @@
 A `Result` holds one method's metrics at one point, for each of n channels. `charts` arranges
 results as `Curve`s in `Chart`s, which the tables, the figures and TensorBoard all display.
 
-Checkpoints that differ only in their training *seed* have the same label. Their results form one
-curve, which shows the mean and the standard deviation over those seeds.
+A method can be a pattern of checkpoint files. Matches that differ only in their training *seed*
+form one curve, which shows the mean and the standard deviation over those seeds.
 """
 
 import itertools
@@ -52,7 +52,7 @@ class Result:
     - pilot_nmse: the NMSE of the end-to-end channel, under the settings that were sent.
     - direct_error: the direct path's squared error, over the mean energy of H_bs·Θ·H_ms under the
       settings that were sent.
-    - srr: the support recovery rate, size(estimated ∩ true)/size(estimated ∪ true).
+    - srr: the support recovery rate, size(estimated ∩ true)/size(estimated ∪ true) of grid points.
     - ser, perfect_ser: the QPSK symbol error rate, with the estimate and with the true channel.
     - rate, perfect_rate, random_rate: the achievable rate in bit/s/Hz, with the surface set from
       the estimate, from the true channel, and at random.
@@ -70,8 +70,8 @@ class Result:
     varied: Mapping[str, Any]  # the varied key and its value, or nothing
     metrics: Mapping[str, np.ndarray]
     recipe: str  # the JSON of every input that the result depends on
-    left_out: int = 0  # the channels of a data file that were skipped, since they have no path
-    run: str = ""  # the checkpoint's path, if the method was given as a pattern of paths
+    left_out: int = 0  # a data file's channels that were skipped, with no path via the surface
+    run: str = ""  # the checkpoint's file, if the method was given as a pattern of files
     parameters: int = 0  # the number of a network's real parameters
 
     @property
@@ -82,8 +82,8 @@ class Result:
     def summary(self, metric: str = "nmse", statistic: str = "median") -> Interval:
         """Return the "mean" or "median" over the channels, in dB for ratios of powers.
 
-        The interval is a percentile bootstrap's. It cannot allow for failures too rare to have
-        been drawn.
+        The interval is a percentile bootstrap's. It cannot allow for outliers too rare to occur
+        among these channels.
         """
         require_choice("metric", metric, [k for k in self.metrics if "layer" not in k])
         require_choice("statistic", statistic, ("mean", "median"))
@@ -169,7 +169,7 @@ class Curve(NamedTuple):
     x: list[Any]  # the SNR, the varied value or the layer at each point
     y: np.ndarray  # (points,), with NaN where the metric does not apply
     band: np.ndarray  # (2, points): confidence intervals, or y ± the seeds' standard deviation
-    channels: int  # the number of channels at a point
+    channels: int  # the number of channels at the first point
     seeds: int = 1  # the number of training runs over which y is averaged
     parameters: int = 0  # the number of a network's real parameters
     is_reference: bool = False  # whether it shows one of `REFERENCES`, and not a method

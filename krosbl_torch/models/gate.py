@@ -135,7 +135,7 @@ class _Ensemble(nn.Module):
 
 
 def _pair_features(paths: ChannelEstimate, spectra: ChannelEstimate) -> Tensor:
-    """Return features (n, 6) that compare the two fits, as scaled logarithms of ratios.
+    """Return features (n, 6) of the two fits: half the logarithms of `ratios`, limited to ±4.
 
     `distance` is the squared distance between their channels, over the sum of their energies. The
     factors and powers only shift and scale the logarithms.

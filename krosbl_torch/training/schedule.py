@@ -52,8 +52,8 @@ def cosine(step: int, steps: float) -> float:
 class CosineDecay(LRScheduler):
     """Cosine decay that scales the current rate, and so keeps a change by a callback or the user.
 
-    `steps` is not saved. A run that is resumed with more steps therefore goes on at the longer
-    run's rate, where torch's `CosineAnnealingLR` would start from zero.
+    `steps`, the run's length, is not saved. A finished run that is resumed with more steps thus
+    goes on at the longer run's rate, where torch's `CosineAnnealingLR` would resume at a rate of 0.
     """
 
     def __init__(self, optimizer: torch.optim.Optimizer, steps: float) -> None:

@@ -1,11 +1,12 @@
 """The single warning for a batch whose estimate is probably wrong, with its cause and remedy.
 
 A warning has the form "heading: cause: remedy. Also, note". `_cases` chooses the observations to
-examine and the heading. `_cause` tries the rows of `causes.CAUSES` on those observations.
+examine and the heading. `_cause` tries each of `causes.CAUSES` on those observations.
 `notes.py` adds remarks on the input that hold however good the estimate is.
 
-A `Case` holds the observations to examine and a level of `Doubt`, which rises from NONE through
-MEDIOCRE and SUSPECT to WRONG. Each row of `CAUSES` is tried only from some level on.
+A `Case` holds the observations to examine and a level of `Doubt`: NONE, MEDIOCRE (a forecast above
+`POOR`), SUSPECT (an unusual fit with no reliable forecast) or WRONG, in rising order. Each cause is
+tried only from its `least_doubt` on, which for a few causes is NONE.
 """
 
 import warnings
@@ -42,7 +43,7 @@ def warn_if_doubtful(
 ) -> None:
     """Warn if the estimate is probably wrong, or if the input calls for a note.
 
-    The batch is flattened to one axis. `may_be_coded` is True if the caller gave no `theta_as`.
+    `may_be_coded` is True if the caller gave no `theta_as`.
     """
     if not len(measurement) or not _may_warn():
         return
@@ -64,9 +65,9 @@ def warn_if_doubtful(
 def _cause(case: Case) -> str | None:
     """Return the message of the cause that explains a case, or None if no cause does.
 
-    A row of `CAUSES` is confirmed if its `test` finds a sign of the fault, and if its correction
-    `change`, where it has one, gives a refit with a clearly lower forecast. The first such row is
-    returned. The exception is the rows marked `competes`, whose faults resemble each other: of
+    A cause is confirmed if its `test` finds a sign of the fault, and if its correction
+    `change`, where it has one, gives a refit with a clearly lower forecast. The first such cause
+    is named. The exception is the causes marked `competes`, whose faults resemble each other: of
     those, a later one replaces an earlier one if its refit is clearly better still.
     """
     message = None
@@ -75,22 +76,22 @@ def _cause(case: Case) -> str | None:
         if case.doubt < cause.least_doubt or (message and not cause.competes):
             continue
         # A finding is True, or a detail for the message and the correction, such as a shape. Once
-        # one competing row is confirmed, the later ones are refitted without their test.
+        # one competing cause is confirmed, the later ones are refitted without their test.
         finding = True if message else cause.test(case)
         if not finding:
             continue
         if cause.change is None:
             return cause.message.format(finding)
         corrected = cause.change(case.refit_sample, finding)  # a few of the case's observations
-        # The tests of the competing rows often give false alarms, so their refits are `quick`: only
-        # the estimator's first candidate is run, unless its result is inconclusive.
+        # The competing causes' tests often give false alarms, so their refits are `quick`: the
+        # estimator's later stages run only if the first stage is inconclusive.
         # `confirming_refit` returns the refit if its forecast is clearly lower, and otherwise None.
         refit = case.confirming_refit(corrected, forecast_to_beat, quick=cause.competes)
         if refit is None:
             continue
         message = cause.message.format(finding)
         forecast_to_beat = mean_forecast(refit)
-        # Only competing rows are tried further, and only until the refit's lowest forecast is
+        # Only competing causes are tried further, and only until the refit's lowest forecast is
         # `CLEARLY` (4) times below `POOR`.
         if not cause.competes or refit.predicted_nmse.min() < POOR / CLEARLY:
             break
@@ -129,7 +130,7 @@ def _cases(
         if len(doubtful):
             yield heading, case(doubtful, Doubt.WRONG, is_common(doubtful))
     else:  # The forecast is missing or omits the off-grid error, so grade a sample instead.
-        sample = symptoms.spread(all_rows, SAMPLE_SIZE)
+        sample = symptoms.spread(all_rows, SAMPLE_SIZE)  # a few evenly spaced observations
         whole_sample = case(sample, Doubt.NONE)
         # The grade is 0 for a normal estimate, 1 for a suspect one and 2 for a wrong one.
         # `corrected_sample` is the sample's measurement without the drift that the method found.
@@ -142,7 +143,7 @@ def _cases(
         else:
             doubt = Doubt.WRONG if is_common(sample[grades > 1], sample) else Doubt.SUSPECT
             suspects = case(flagged, doubt)
-            # The doubt is dropped if the estimates agree with reference estimates by `auto`.
+            # `is_confirmed` means that the estimates agree with `auto`'s, so the doubt is dropped.
             yield _SAMPLED, whole_sample if suspects.is_confirmed else suspects
 
 

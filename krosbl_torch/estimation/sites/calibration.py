@@ -10,10 +10,10 @@ The algorithm alternates between fitting paths to the links and solving for the 
 solution for the errors is one round. A pass starts with no paths and adds them with one path
 layer after another, because many paths at once would absorb the errors.
 
-With few measurements the opposite happens, and the gains absorb the paths. So a model with element
-gains is compared with a model without them, on combinations of the settings that were held out of
-both fits. Single settings are not held out: if Theta is a DFT matrix, each setting measures a
-direction that no other one does. The numbers of rounds and the threshold below are empirical.
+With few measurements the element gains absorb the paths instead. So a model with those gains is
+compared with a model without them, on combinations of the settings that were held out of both fits.
+Single settings are not held out: if Theta is a DFT matrix, each setting measures a direction that
+no other one does. The numbers of rounds and the threshold below are empirical.
 """
 
 from collections.abc import Callable, Generator, Iterator, Sequence
@@ -103,7 +103,7 @@ def calibrate(problem: SiteProblem, network: PathNetwork) -> Iterator[Calibratio
     best = with_gains if has_gains else without_gains
     hardware = best.hardware
 
-    # Keep the offsets only if they predict better than one common factor on all states does.
+    # Keep the offsets only if they predict better than their projection on `nominal` does.
     only_scaled = hardware._replace(offsets=problem.common_factor_part(hardware.offsets))
     if not _predicts_better(best, scored(only_scaled, best.links)):
         hardware = hardware._replace(offsets=ideal.offsets)
@@ -143,7 +143,7 @@ def _run_passes(
 def _final_rounds(
     problem: SiteProblem, network: PathNetwork, hardware: Hardware, solve: _Solve
 ) -> Iterator[tuple[Hardware, PathState]]:
-    """Fit complete links under this hardware, and then yield `_FINAL_ROUNDS` more rounds."""
+    """Fit all the links' paths under this hardware, and then yield `_FINAL_ROUNDS` more rounds."""
     view = problem.through(hardware)
     links = network.first_pass(view).links  # All layers run, starting from no paths.
     # To escape a local optimum, each poorly fitted user is fitted again from other starting points.

@@ -11,8 +11,8 @@ paths, and A′ their derivatives: all P in coordinate 1, then in coordinate 2, 
 
 A `Conditional` is one link's `problem` with the other link fixed. Its `basis` projects y on R of
 the other link's eigenbeams, as `as_measured` does for any signal. If `basis` is None, R counts all
-of the other link's outputs. The problem's columns times `gain_scale` are at the scale of the link's
-gains.
+of the other link's outputs. The problem's columns, times `gain_scale` and the link's gains, sum to
+the fitted y.
 """
 
 from collections.abc import Callable, Sequence
@@ -172,9 +172,9 @@ def _linearised(
     # arises because the ridge leaves a part of each path in the residual.
     ridge = bayes.ridge_of(paths.gamma) * gain_scale.square().unsqueeze(-1)
     diagonal = torch.cat([ridge, ridge, bayes.shrinkage(problem, ridge, paths.gains)], -1)
-    half_variance = links.residual_var[..., None, None] / 2  # converts to the cost's units
-    # `precision` (..., D) is that of each coordinate's prior. `pull` is the same for a curvature
-    # with a zero-mean prior, and 0 for the other coordinates.
+    # A coordinate's penalty is σ²/2·pull·coordinate², with σ² the residual variance. `pull` equals
+    # the prior's `precision` (..., D) for a curvature with a zero-mean prior, and is otherwise 0.
+    half_variance = links.residual_var[..., None, None] / 2
     precision, pull = problem.prior()
     curvature_gradient = (half_variance * pull * paths.coordinates.mT).flatten(-2)
     prior_gradient = torch.cat(
@@ -184,11 +184,11 @@ def _linearised(
     prior = half_variance * pad(precision, (2, 0)).unsqueeze(-1) * one.real.unsqueeze(-2)
     if side == STATION:
         # Parameters that can be moved between the links would make the Hessian singular. They are
-        # held fixed for the station's strongest path. Its direction at the BS is not one of them.
+        # held fixed for the station's strongest path. Its direction at the BS stays free.
         is_ambiguous = prior.new_ones(2 + dims, 1)
         bs_start = 2 + problem.apertures[0].dims
         is_ambiguous[bs_start : bs_start + problem.apertures[1].dims] = 0
-        if view.is_non_diagonal:  # Non-diagonal settings determine its direction at the surface.
+        if view.is_non_diagonal:  # These settings determine the path's direction at the surface.
             is_ambiguous[2:bs_start] = 0
         power = kron.abs2(paths.gains)
         is_strongest = torch.arange(count, device=power.device) == power.argmax(-1, keepdim=True)
@@ -200,10 +200,10 @@ def _linearised(
         return (ridge * kron.abs2(paths.gains)).sum(-1) + curvature_costs.sum((-1, -2))
 
     hessian = (factors.conj().unsqueeze(-1) * gram * factors.unsqueeze(-2)).real
-    # These indices pair the two factors' values and derivatives, in the order of [A, A′].
+    # Block i of [A, A′] is the product of block of_first[i] of `first` and of_later[i] of `later`.
     of_first, of_later = product_rule(first, later)
     # The last axis of `first` is split into (R, K_I). Under a schedule, `first` is the whole
-    # column, and R = 1.
+    # column, and the split is (1, all entries of y).
     rows_per_output = y.shape[-2] if view.schedule else residual_y.shape[-3]
     return _Linear(
         first=first[..., of_first, :, :].flatten(-3, -2).unflatten(-1, (-1, rows_per_output)),

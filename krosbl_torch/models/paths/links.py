@@ -36,8 +36,8 @@ from krosbl_torch.physics.settings import BOTH, STATION, USER
 # The values of these constants are empirical, unless a comment derives them.
 # The station's first paths start with this γ.
 _START_GAMMA = 50
-# At this γ, a path's curvature is known to about 0.1 radian. Paths with a smaller γ count little
-# towards the curvatures' prior.
+# At this γ, a path's curvature, which is a phase at the surface's edge, is known to about 0.1
+# radian. Paths with a smaller γ count little towards the curvatures' prior.
 _CURVATURE_GAMMA = 300.0
 # The standard deviation of the curvatures' prior is at least this many radians.
 _LEAST_CURVATURE = 0.05
@@ -179,8 +179,8 @@ def conditioned(
     other = links.link(1 - side)
     other_link = other.sensed
     samples = view.samples
-    # Treat the Gram matrices' rounding as noise, since paths fitted to it disturb the others. For a
-    # y of unit energy, its variance is taken as an empirical 1/30 of the machine epsilon.
+    # Rounding errors count as noise, since paths fitted to them disturb the true paths. For a y of
+    # unit energy, their variance is taken as an empirical 1/30 of the machine epsilon.
     noise_var = view.noise_var.clamp_min(torch.finfo(view.noise_var.dtype).eps / 30)
 
     # Project on the other link's eigenbeams. A schedule mixes all beams, so it needs them all.
@@ -417,8 +417,8 @@ def pruned(
 def _curvature_std(view: PathView, links: PathState, side: int) -> Tensor | None:
     """Estimate the standard deviation (...) of the curvatures' prior.
 
-    The estimate is the root mean square curvature of the strong paths, in the link where that is
-    larger. Weak paths cannot determine their own curvature, and without a prior would fit noise.
+    The variance is `_LEAST_CURVATURE`² plus the mean squared norm of the strong paths' curvatures,
+    in the link where that mean is larger. Without a prior, a weak path's curvature would fit noise.
     The result is None if curvatures are not modelled, or if the user has no paths yet.
     """
     aperture = view.irs.aperture

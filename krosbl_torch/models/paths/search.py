@@ -200,7 +200,7 @@ def _strongest_cells(
     signal = first.adjoint(residual.mT, lists).mT if adjoint_first else residual
     if band is not None:
         signal = band.spectrum(signal)  # The grid of delays takes the place of the subcarriers.
-        # The number of cells grows with the square root of the number of delays beyond 16.
+        # More delays give more cells, so more cells are searched.
         count = int(count * math.ceil(len(band.grid) / 16) ** 0.5)
 
     def cell_powers(signal: Tensor, other_link: Tensor | None, *later: Any) -> Tensor:
@@ -230,8 +230,8 @@ def _strongest_cells(
         _matched_filters(axis, at).to(signal) for axis, at in zip(later, coordinates, strict=False)
     ]
     filters = kron.khatri_rao([signal.new_ones(cells.shape).unsqueeze(-2), *end_filters])
-    if first.aperture.doppler_cycles:
-        # The user moves. `at_each_shift` applies the adjoint once for each Doppler shift of a grid.
+    if first.aperture.doppler_cycles:  # This is 0 unless the user moves.
+        # `at_each_shift` applies the adjoint once for each Doppler shift of a grid.
         # The shift is the first axis's last coordinate, so it precedes the cell's coordinates.
         delay_filters = 1 if band is None else band.response(coordinates[-1]).conj().to(residual)
         signal, shifts = first.at_each_shift((residual @ filters).mT * delay_filters, lists)
@@ -339,7 +339,8 @@ def _periodogram(aperture: ArrayAperture, values: Tensor) -> Tensor:
 class BeamState(NamedTuple):
     """The state of a beam search: the H lists of paths with the most evidence, best first.
 
-    A list is complete if the known noise explains its residual, as `scored` decides.
+    This "beam" is a set of hypotheses, and not a spatial beam. A list is complete if the known
+    noise explains its residual, as `scored` decides.
     """
 
     paths: PathList
@@ -355,7 +356,7 @@ def pursue(
     With few settings, many directions have similar columns, so a greedy choice is often wrong. This
     beam search therefore keeps `width` lists of each length, and returns the `width` lists of any
     length with the most evidence. It ends when `patience` paths in a row have not raised the
-    evidence, at `most` paths, or before the parameters would outnumber the measurements.
+    evidence, at `most` paths, or before the parameters would outnumber the samples.
     """
 
     def grow(state: Any, old: BeamState, length: int) -> tuple[Any, BeamState, Tensor]:
@@ -472,7 +473,7 @@ def scored(problem: PathProblem, posterior: PathPosterior) -> Score:
     # `log_evidence` is −samples·log(π·variance) − energy/variance − its last argument.
     estimated = bayes.log_evidence(energy, samples, posterior.residual_var, _VARIANCE_PENALTY)
     known = bayes.log_evidence(energy, samples, noise_var, 0)
-    # The Occam factor is proportional to the variance, once for each parameter.
+    # The Occam factor is proportional to variance^parameters.
     occam_ratio = posterior.parameters * (noise_var / posterior.residual_var).log()
     is_complete = known + occam_ratio > estimated
     variance = torch.where(is_complete, noise_var, posterior.residual_var)
@@ -495,7 +496,7 @@ def _extended(problem: PathProblem, current: PathPosterior, width: int) -> PathL
     parents = chosen // residual_energies.shape[-1]
     paths, residual_var = stacks.take_hypotheses((current.paths, current.residual_var), parents)
     # γ is in units of the residual variance. The new path will lower that variance, so each γ is
-    # raised by an empirical factor of 10. The new gain gets a prior variance of 10.
+    # raised by an empirical factor of 10. The new gain's prior variance is 10 times y's energy.
     return paths._replace(gamma=paths.gamma * 10).extended(new, 10 / residual_var.unsqueeze(-1))
 
 

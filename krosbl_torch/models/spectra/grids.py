@@ -2,8 +2,8 @@
 
 Column i of A is the response of the surface's L elements to a plane wave from direction i, and has
 the squared norm L. A direction is given by its phase step from one element to the next, along each
-dimension. The grid has two directions for each element along each dimension, so it is twice as fine
-as the surface can resolve. The layers treat the directions as one image (N1, N2).
+dimension. A dimension of Q > 1 elements has 2·Q directions, so the grid is twice as fine as the
+surface can resolve. The layers treat the directions as one image (N1, N2), and convolve that image.
 
 All grids have the methods of `AnyGrid`. `Grid` serves elements on a lattice, `LayoutGrid` elements
 at any positions, and `PanelGrid` a surface of several panels. `grid_of` chooses among them.
@@ -270,7 +270,7 @@ def grid_excess(array: Array) -> float:
 
 
 def has_few_pairs(array: Array) -> bool:
-    """Return whether a layout has few enough pairs of elements for `lags.py`.
+    """Return whether a layout has pairs of elements, and few enough of them for `lags.py`.
 
     Each pair has `WIDTH`^d entries in the sparse matrix there. `WIDTH` is the length of the
     interpolation kernel, and d counts the dimensions along which the indices are not integers.
