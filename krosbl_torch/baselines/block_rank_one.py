@@ -7,8 +7,8 @@ Khatri-Rao one. Reciprocal settings are symmetric, so they determine only the av
 
 A `Problem` holds the measurement with Y and Theta scaled to unit norm, and with Y reduced to
 P = min(M, K_P) orthonormal combinations of the pilot symbols. Its received values `y` are
-(n, P, R, K_I), and its `noise_var` σ² is theirs. `station` (n, R, L) is the station's link after
-any combiner, and `user` (n, P, L) is the transposed user's link times those P symbols. A channel is
+(n, P, R, K_I), with the noise variance σ² = `noise_var`. `station` (n, R, L) is the station's link
+after any combiner, and `user` (n, P, L) is (H_ms times those P symbols)ᵀ. A channel is
 (n, P, R, L/G, G, G), and its entry [p, r, b, i, j] is station[r, G·b + i]·user[p, G·b + j].
 """
 
@@ -64,8 +64,8 @@ def block_rank_one(measurement: Measurement) -> ChannelEstimate:
     require_memory(
         16 * stored_numbers, f"block-rank-one on {L} elements", 'use method="als" or "auto"'
     )
-    # These are the leading left singular vectors (n', K_I, entries) of Thetaᵀ, and its squared
-    # singular values (n', entries). Those are in rising order, and exactly zero beyond its rank.
+    # These are the left singular vectors (n', K_I, entries) of Thetaᵀ with the largest singular
+    # values, and the squares (n', entries) of those values. A square beyond the rank is exactly 0.
     basis, squared_values = (tensor[..., -entries:] for tensor in observed_combinations(Theta))
     independent = int((squared_values > 0).sum(1).min())
     require(
@@ -103,7 +103,7 @@ def block_rank_one(measurement: Measurement) -> ChannelEstimate:
         residual_var if known_noise_var is None else known_noise_var.maximum(residual_var / 2)
     )
 
-    # To first order, the factorisation keeps the error in `unknowns` of those dimensions. It keeps
+    # To first order, the factorisation keeps the error in `unknowns` of the `dimensions`. It keeps
     # more if the error is as strong as a group's channel, or lies in few directions, so the
     # discarded energy gives a second estimate of the error. That estimate takes each kept dimension
     # to hold as much error as a discarded one, but is at most the discarded energy. The larger
@@ -114,7 +114,7 @@ def block_rank_one(measurement: Measurement) -> ChannelEstimate:
     signal_power = (power - error).clamp_min(0)
     observed_nmse = kron.divide(error, signal_power).clamp_max(1).where(power > 0, 1)
     # If the singular values of X are unequal, the error in H_ms grows by the factor
-    # ‖pinv(X)‖²·‖X‖²/rank(X)². `X_inverse` is pinv(X) for the P symbols, and has the same norm.
+    # ‖pinv(X)‖²·‖X‖²/rank(X)². `X_inverse` has the norm of pinv(X).
     condition = kron.energy(problem.X_inverse) * kron.energy(measurement.X)
     X_rank = torch.linalg.matrix_rank(measurement.X).double()
     observed_nmse = observed_nmse * kron.divide(condition, X_rank**2)
@@ -146,8 +146,8 @@ def _split_symmetrised(channel: Tensor) -> tuple[Tensor, Tensor]:
     """Return the links (n, R, L) and (n, P, L) that best fit a channel of symmetric blocks.
 
     No SVD fits the symmetrised products, so each link is fitted in turn, starting from
-    `split_blocks`. With one antenna at each end, `split_blocks` gives two equal links. That is a
-    saddle point of the misfit, so the start is perturbed.
+    `split_blocks`. With one antenna at each end, `split_blocks` gives links that are equal up to a
+    phase in each group. That is a saddle point of the misfit, so the start is perturbed.
     """
     station, _ = split_blocks(channel)
     G = channel.shape[-1]

@@ -88,12 +88,13 @@ def _estimate(config: Config) -> None:
     find_method(method).bind(**options)
 
     theta_as = config["theta_as"]  # what Theta's numbers stand for, such as "bits" or "degrees"
-    # These are those of "X" and "W", the combiner, that change with the setting.
+    # This names the variables that change with the setting: "X", the combiner "W", both or neither.
     per_setting = per_setting_variables(config["x_as"], config["combiner_as"])
+    # The key `axes` names the axes of the file's variables, and `band` is a range in Hz to keep.
     loaded = read_measurement(
         Path(input_path), names, config["axes"], sources, theta_as, config["band"], per_setting
     )
-    measurement = loaded.pilot_file  # Its Y is (n, [F], K_I, B, K_P).
+    measurement = loaded.pilot_file  # Y is (n, [F], K_I, B or the combiner's outputs, K_P).
     require(picture is None or len(measurement.Y), "there is no channel to draw")
     # These are the keywords of `estimate_channel` that describe the uplink and its measurement.
     keywords = {key: config[key] for key in _UPLINK_KEYS + _SCHEDULE_KEYS}
@@ -201,7 +202,7 @@ def _bits(Theta: np.ndarray, theta_as: str | None, bits: int | None) -> int | No
 
     That is `bits` if the user gave it. If `theta_as` is "bits" or "states", Theta holds the number
     of each element's state: 0 or 1 for "bits", and an integer counted from 0 or 1 for "states". The
-    default and the upper limit is then the bit length of the largest number less the smallest.
+    default and the upper limit is then the bit length of max(Theta) − min(Theta).
     """
     if theta_as not in ("bits", "states"):
         return bits
@@ -243,6 +244,7 @@ def _variables(estimate: ChannelEstimate) -> dict[str, Any]:
     """Return the parts of the estimate under the names that `write_estimate` takes."""
     variables = {name: getattr(estimate, name) for name in _WRITTEN_FIELDS + _DRIFT_FIELDS}
     variables |= {"H": estimate.cascaded, "H_direct": estimate.direct}
+    # `phase_known` is False if the channel is known only up to a complex factor.
     variables["phase_known"] = np.full(len(estimate.cascaded), estimate.phase_known)
     if (paths := estimate.paths) is not None:
         names = ("path_count", "path_gains", "path_irs", "path_ms", "path_bs")

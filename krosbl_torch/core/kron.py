@@ -232,7 +232,7 @@ def best_rank_one(tensor: Tensor, sweeps: int = 2) -> list[Tensor]:
     vectors = rank_one_factors(tensor)
     for _ in range(sweeps):
         for axis in range(len(vectors)):
-            # The vector that was updated last holds the scale. For axis 0, that is the last one.
+            # The most recently updated vector holds the scale. For axis 0, that is vectors[-1].
             vectors[axis - 1] = unit(vectors[axis - 1])
             vectors[axis] = contract_others(tensor, [v.conj() for v in vectors], axis)
     return vectors
@@ -260,7 +260,7 @@ def leading_left_vector(matrix: Tensor) -> Tensor:
         return unit(torch.bmm(matrix, right.unsqueeze(2)).squeeze(2))
     power = torch.bmm(matrix, matrix.mH)
     # Scale the matrix to trace 1, and let its eigenvalues other than the largest sum to δ. Its
-    # eighth power then has a trace of about 1 − 8δ, and differs from rank one by δ⁸. A trace of at
+    # eighth power then has a trace of about 1 − 8δ, and is within δ⁸ of rank one. A trace of at
     # least `converged_trace` means δ ≤ eps^(1/8) / 4, so that δ⁸ is well below the rounding error.
     converged_trace = 1 - 2 * torch.finfo(power.dtype).eps ** 0.125
     traces = trace(power)

@@ -32,7 +32,7 @@ _BACKENDS: tuple[Any, ...] = (
     torch.backends.mkldnn.matmul,  # type: ignore[attr-defined]
     torch.backends.mkldnn.conv,  # type: ignore[attr-defined]
 )
-# The `fp32_precision` of this module applies to the backends that have no setting of their own.
+# `torch.backends.fp32_precision` applies to the backends that have no setting of their own.
 _GENERAL: Any = torch.backends
 # `_this_thread.is_inside` is True during a decorated call, so that nested calls skip the switching.
 _this_thread = threading.local()
@@ -95,7 +95,7 @@ class _TF32Switch:
             self.saved_general_precision = _GENERAL.fp32_precision
             _GENERAL.fp32_precision = "none"
             self.saved_backend_precisions = [backend.fp32_precision for backend in _BACKENDS]
-            # torch also has two older settings. Reading one raises a RuntimeError if it contradicts
+            # The next two settings are older. Reading one raises a RuntimeError if it contradicts
             # `fp32_precision`, and it is then left alone.
             self.saved_matmul_precision = self.saved_cudnn_tf32 = None
             with suppress(RuntimeError):

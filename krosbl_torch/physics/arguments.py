@@ -33,7 +33,7 @@ from krosbl_torch.physics.wiring import MATRICES, Wiring, check_coupling
 
 SCALES = ("amplitude", "power", "db")  # the values of `y_as`, for a Y that has no phase
 DRIFTS = ("phase", "gain")  # the values of `drift`
-# A Y without phase is treated as the extreme case of drift. `Options.drift` then has this value.
+# A Y without phase counts as a drift of wholly unknown phase. `Options.drift` then has this value.
 PHASELESS = "phaseless"
 # These are the largest sizes of the axes that are accepted. They lie well above real use, and a
 # larger call would not finish in any useful time.
@@ -99,15 +99,15 @@ def checked_measurement(
     """Check a caller's arguments. Return a `Measurement`, the batch shape and a dtype.
 
     The measurement has the caller's batch axes flattened to one. The dtype is the complex type in
-    which to compute. `shapes` holds `irs_shape`, `ms_shape` and `bs_shape`. All other arguments are
-    those of `estimate_channel`, which documents them in full:
+    which to compute. `shapes` holds `irs_shape`, `ms_shape` and `bs_shape`, each a size, (rows,
+    columns) or None. All other arguments are those of `estimate_channel`, which documents them:
 
     - `spacing`, `…_positions` and `irs_panels`: the arrays' geometry, in wavelengths.
     - `direct`, `near_field`: whether there is a direct path, and whether the wavefronts at the
       surface are curved. None leaves that to the estimation method.
     - `shared_link`: whether the last batch axis counts users who have the same H_bs.
-    - `theta_as`: what Theta holds. That is "coefficients", a code such as "bits" or "degrees", or
-      "matrices" for the blocks of elements that are wired in groups.
+    - `theta_as`: what Theta holds. That is "coefficients", a code for them such as "bits" or
+      "degrees", or "matrices" for the blocks of elements that are wired in groups.
     - `x_as`, `combiner_as`: "per_setting" if X or the combiner has an axis K_I.
     - `drift`: the radio's unknown factor on each setting's Y is a "phase", or a complex "gain".
     - `y_as`: whether a Y that was recorded without phase holds amplitudes, powers or decibels.
@@ -226,7 +226,7 @@ def checked_measurement(
         Y.unsqueeze(1) if frequencies is None else Y,
         # With pilots for each setting, the first X stands in until `_with_schedule` replaces it.
         _flat_or_shared(X if x_as is None else X[..., 0, :, :], batch, 2),
-        # The entries of the matrices Θ_k, with any coupling applied.
+        # The entries of each Θ_k. Mutual coupling S turns a given setting Φ into (I − Φ·S)⁻¹·Φ.
         wiring.entries(Theta if wiring.coupling is None else Theta.to(dtype)),
         None if noise_var is None else flatten_batch(noise_var, batch, 0),
         Arrays.matching((L, M, B), shapes, spacing),
@@ -267,8 +267,8 @@ def _is_per_setting(name: str, value: str | None) -> bool:
 def _with_schedule(measurement: Measurement, X: Tensor | None, W: Tensor | None) -> Measurement:
     """Add each setting's pilots X (n', K, M, K_P) or combiner W (n', K, R, B) to a measurement.
 
-    If all settings have the same X_k, or the same invertible X_k·X_kᴴ, Y is transformed so that one
-    fixed X remains. The same is done for combiners that all have the same row space. A `Schedule`,
+    Pilots that all have the same X_k, or the same invertible X_k·X_kᴴ, are replaced by one fixed X,
+    and combiners with the same row space by one fixed W. Y is transformed to match. A `Schedule`,
     which is slower, is made only if X or W still varies. An X or W that needs a gradient is never
     replaced, and neither is that of an empty batch.
     """
@@ -336,7 +336,7 @@ def _warn_of_matrices(Theta: Tensor, batches: Mapping[str, torch.Size]) -> None:
 
 
 def _check_station(H_bs: Any, Y: Tensor, has_band: bool) -> Tensor:
-    """Check a caller's H_bs, and return it as (..., F or 1, B, L). `has_band` says if Y has F."""
+    """Check a caller's H_bs, and return it as (..., F or 1, B, L). With a band, Y has an axis F."""
     H_bs = as_tensor("H_bs", H_bs, Y.device)
     _require_layout("H_bs", H_bs, ("B", "L"), Y.device)
     # H_bs has an axis F only if it has as many axes before (B, L) as Y has before (K_I, R, K_P).

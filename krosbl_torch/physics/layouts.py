@@ -1,9 +1,9 @@
 """Arrays that are no uniform lattice: elements at any positions, and surfaces of several panels.
 
 An array has Q elements in D dimensions, and all lengths are in wavelengths. Both classes extend
-`Array`, the lattice with `shape` (D,) elements at the pitch `spacing`, which `spacings` lists for
-each dimension. A direction is given by its D direction cosines, or by its phase steps
-2π·pitch·cosine between neighbours on the lattice.
+`Array`, the lattice with `shape` (D,) elements at the pitch `spacing`. `spacings` is that pitch as
+D numbers. A direction is given by its D direction cosines, or by its phase steps 2π·pitch·cosine
+between neighbours on the lattice.
 """
 
 import math
@@ -35,9 +35,9 @@ _MAX_LATTICE_POINTS = 2**20  # A layout is refused if the lattice that spans it 
 class Layout(Array):
     """Elements at any positions, in D = 1, 2 or 3 dimensions.
 
-    `shape` and `spacing` describe a lattice that spans the elements. They set the size of the grid
-    of directions that an estimator searches. The elements' `indices` on that lattice need not be
-    whole numbers.
+    `shape` and `spacing` describe a lattice that spans the elements, and that sets the size of the
+    grid of directions that an estimator searches. The elements' `indices` on that lattice need not
+    be whole numbers.
     """
 
     # (Q, D) in wavelengths, counted from the first element
@@ -241,10 +241,10 @@ def _in_own_dimensions(positions: np.ndarray) -> np.ndarray:
 def _spanning_axis(values: np.ndarray, finest_pitch: float) -> tuple[int, float, bool]:
     """Return the size and the pitch of a lattice that spans the coordinates `values` (Q,).
 
-    The third result is True if they lie on a lattice whose pitch is their smallest gap, and that
-    gap is at least `finest_pitch`. Then that lattice is returned. The array's response is periodic
-    in the direction in this case, so a grid need cover only one period. Otherwise the lattice has
-    `finest_pitch`, so that its grid covers all possible directions.
+    The third result is True if `values` lie on a lattice whose pitch is their smallest gap, and
+    that gap is at least `finest_pitch`. That lattice is then returned. Its response is periodic in
+    the cosine, so a grid need cover only one period. Otherwise the lattice has `finest_pitch`,
+    so that its grid covers all possible directions.
     """
     extent = float(np.ptp(values))
     gaps = np.diff(np.sort(values))

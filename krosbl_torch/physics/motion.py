@@ -1,8 +1,8 @@
 """A moving user's channel, as a sum of V components that each have their own Doppler shift.
 
 A lag is a time minus the time of the latest setting. So the settings have lags of at most zero, and
-a prediction has a positive lag. T counts lags. A shift is a Doppler shift, in radians for each
-unit of time.
+a prediction has a positive lag. T is a number of lags. A shift is a Doppler shift, in radians for
+each unit of time.
 """
 
 from dataclasses import dataclass
@@ -15,8 +15,8 @@ from krosbl_torch.core import kron
 from krosbl_torch.physics import link
 from krosbl_torch.physics.arrays import phasor
 
-# The forecast reaches 1 at this distance in time from the measurement, in units of the
-# measurement's duration. The value is empirical.
+# The forecast's penalty for extrapolating reaches 1 at this distance in time from the measurement,
+# in units of the measurement's duration. The value is empirical.
 _FORECAST_HORIZON = 2
 # A pause is longer than this empirical multiple of the median gap between settings. With a smaller
 # value, a few lost frames would count as a pause.
@@ -27,9 +27,9 @@ def before_pause(times: Tensor, is_used: Tensor) -> Tensor:
     """Return a mask (n, K) of the settings that were sent before the last burst.
 
     Only settings that are True in the mask `is_used` (n, K) are considered. A gap between
-    successive `times` (n, K) is a pause if it is longer than all shorter gaps together, and far
-    longer than the median nonzero gap. The last burst begins after the last gap that is at least as
-    long as the longest pause. Without a pause, no setting is marked.
+    successive `times` (n, K) is a pause if it is longer than all shorter gaps together, and than
+    `_MIN_PAUSE_IN_GAPS` times the median nonzero gap. The last burst begins after the last gap that
+    is at least as long as the longest pause. Without a pause, no setting is marked.
     """
     sorted_times = times.where(is_used, torch.nan).sort().values  # NaN comes last
     gaps = torch.nn.functional.pad(sorted_times.diff().nan_to_num(0), (1, 0))  # before each time

@@ -68,8 +68,8 @@ def sweep(posterior: Posterior) -> list[Tensor]:
 def fixed_point(posterior: Posterior) -> list[Tensor]:
     """Multiply each γj by the ratio of ``|q|²`` to its expectation s, as in MacKay's update.
 
-    `observed_power` and `expected_power` (n, Nj) are ``|q|²`` and s, summed over the other axes
-    with those axes' γ as weights. The ratio is 1 at a stationary point of the marginal likelihood.
+    `observed` and `expected` (n, Nj) are ``|q|²`` and s, summed over the other axes with those
+    axes' γ as weights. The ratio is 1 at a stationary point of the marginal likelihood.
     This rule never builds d, so it suits large grids.
     """
     gammas = []
@@ -78,8 +78,8 @@ def fixed_point(posterior: Posterior) -> list[Tensor]:
         expected = posterior.expected_power(axis)
         ratio = kron.divide(observed, expected)
         if axis < len(posterior.gammas) - 1:
-            # Each axis's ratio includes the growth in scale of the whole Kronecker product. So that
-            # it is applied only once, it is divided out of all axes but the last.
+            # Each axis's ratio includes the growth in scale of the whole Kronecker product. That
+            # growth must apply only once, so it is divided out of all axes but the last.
             growth = kron.divide((gamma * observed).sum(1, True), (gamma * expected).sum(1, True))
             ratio = kron.divide(ratio, growth)
         proposed = gamma * ratio

@@ -28,7 +28,7 @@ from krosbl_torch.simulation.propagation import LinkPaths
 # These describe the links of `clustered_paths`.
 MOST_CLUSTERS = 8
 MOST_RAYS = 3  # in one cluster
-# A ray's cosines differ from its cluster's by Laplace noise. A link has one of these two scales.
+# A ray's cosines differ from its cluster's by Laplace noise. A link picks one of these two scales.
 SPREADS = (0.02, 0.1)
 CLUSTER_DECAY_DB = (1.0, 8.0)  # This is the drop in power from one cluster to the next.
 RAY_DECAY_DB = (0.0, 10.0)  # This is the drop in power from one ray of a cluster to the next.
@@ -40,7 +40,7 @@ RICH_RAYS = (1, 3, 20, 20)  # A link picks one entry as the number of rays in ea
 RICH_WIDTHS = (0.02, 1.0)
 # This is the standard deviation of a ray's cosines about its cluster's, divided by the width.
 RICH_SPREADS = (0.05, 0.5)
-RICH_DECAY_DB = (10.0, 30.0)  # A cluster's attenuation is uniform in dB, from 0 up to this value.
+RICH_DECAY_DB = (10.0, 30.0)  # A cluster's attenuation in dB is uniform from 0 to the link's value.
 
 # The Rician K-factor is the power of the line of sight divided by that of all scattered paths.
 K_FACTOR_DB = (0.0, 20.0)

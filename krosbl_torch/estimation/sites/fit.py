@@ -45,8 +45,8 @@ from krosbl_torch.result import DOUBTFUL
 _MOST_UNPREDICTED = 0.02
 # If that fraction exceeds this empirical value, the link is also estimated as a full matrix.
 _RICH = 0.002
-# On a surface of more elements than this, the spectrum layers take only the first users, whose
-# settings add up to about this number, but at least two users. That bounds the layers' work.
+# If L exceeds this number, the spectrum layers take only the first (this number // K_I) users, but
+# at least two. That bounds the layers' work.
 _MOST_POOLED_SETTINGS = 512
 # At its peak, a fit holds about this many arrays of L complex numbers for each setting.
 _ARRAYS_PER_SETTING = 24
@@ -117,7 +117,8 @@ def fit_site(
     require_memory(peak_bytes, f"a site of {L} elements", "learn it from fewer users")
 
     measurement = measurement.detached(measurement.Y.device)  # No gradient passes through the fit.
-    # Find the radio's gain under each setting, if it drifts, and divide Y by that gain.
+    # If the radio drifts, find its gain under each setting with the path layers, and divide Y by
+    # that gain. `PATHS` is the name of those layers.
     uncorrected, drift_gains = correction.search(measurement, dtype, shipped(PATHS))
     corrected = correction.undone(uncorrected, drift_gains).to(dtype)
     measurement = replace(corrected, users=user_count)  # All users share the station's link.
@@ -181,7 +182,7 @@ def _rich_link(
         assert reflected.sent is not None
         assert reflected.mixing is not None
         # Replace the nominal values in the sent settings by the true ones, and combine them again.
-        actual, _ = states.reflected(reflected.sent.mT)
+        actual, _is_converted = states.reflected(reflected.sent.mT)
         actual = actual.to(reflected.Y)
         reflected = replace(reflected, Theta=(reflected.mixing @ actual).mT)
 
@@ -233,7 +234,7 @@ def _site_of(
     """
     irs, _, bs = measurement.arrays
     # Each of the station's paths has coordinates (directions, and any curvatures and delay), a gain
-    # and a prior variance γ. The path layers' four leading axes have size 1 here, and are dropped.
+    # and a prior variance γ. The axes of groups, users, hypotheses and subcarriers have size 1.
     coordinates, gains, gamma = (tensor[0, 0, 0, 0] for tensor in calibrated.links.station.paths)
     band = measurement.frequencies
     carrier = None if band is None or len(band) == 1 else float(band.mean())
@@ -279,7 +280,7 @@ def _warning(measurement: Measurement, view: PathView, calibrated: Calibration) 
     """Return a warning if the site fits the data or predicts held-out data poorly, or else None.
 
     The fit is poor if its residual beyond the noise, plus the gains' error, exceeds half of
-    `DOUBTFUL`. That is the NMSE of 0.1 above which an estimate causes a warning.
+    `DOUBTFUL` = 0.1, the forecast NMSE above which an estimate causes a warning.
     """
     unexplained = view.energy(two_links.residual(view, calibrated.links)) - _noise_fraction(view)
     if unexplained.clamp_min(0).mean() + calibrated.hardware.error > DOUBTFUL / 2:

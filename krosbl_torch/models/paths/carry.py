@@ -52,7 +52,7 @@ def carried_from(view: PathView, links: PathState) -> CarriedPaths:
 def links_from(view: PathView, carried: CarriedPaths) -> PathState:
     """Return carried paths as a state of the layers for this view.
 
-    The user's gains are those of the earlier measurement. A new one needs them refitted.
+    The user's gains are those of the earlier measurement, and must be refitted to a new Y.
     """
     carried = trees.each(lambda tensor: tensor.unflatten(0, view.y.shape[:2]), carried)
     user = carried.user

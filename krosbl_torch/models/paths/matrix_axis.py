@@ -19,8 +19,8 @@ from krosbl_torch.physics.settings import Diagonal, Settings
 class MatrixAxis(NamedTuple):
     """An `Axis` whose effective sensing matrix is formed once, when the other link is given.
 
-    The surface has Q elements and K settings, and the other link has R outputs. There are P paths,
-    with D coordinates each on this axis.
+    The surface has Q = L elements and K settings, and the other link has R outputs. There are P
+    paths, with D coordinates each on this axis.
     """
 
     aperture: Any
@@ -34,7 +34,7 @@ class MatrixAxis(NamedTuple):
     # (..., N): the settings' autocorrelation, which is the inverse FFT of the columns' energies at
     # the N points of the aperture's search grid.
     autocorrelation: Tensor | None = None
-    # The other link's paths: their phase steps at the surface, and their powers.
+    # The other link's P' paths: phase steps (..., P', step_dims) at the surface, powers (..., P').
     other_paths: tuple[Tensor, Tensor] | None = None
 
     @staticmethod
