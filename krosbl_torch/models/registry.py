@@ -46,8 +46,8 @@ _IMPORT = re.compile(r"[A-Za-z_][\w.]*:[A-Za-z_]\w*")  # "module:attribute"
 
 Part = nn.Module | str | Path  # a network, its name or the path of its checkpoint
 
-# A checkpoint can name only these classes and `KroSBL` (see `load_model`). Each stores the keyword
-# arguments that it was built with as `arguments`.
+# A checkpoint can name only these classes and `KroSBL` (see `load_model`). Each stores its keyword
+# arguments as `arguments`, except that `GridNetwork` stores `grid` as an attribute of its own.
 KINDS: dict[str, type[nn.Module]] = {
     "grid": GridNetwork,
     "paths": PathNetwork,
@@ -117,7 +117,7 @@ def load_model(name: str | Path, own: Any = None) -> Any:
 
 
 def save_model(network: nn.Module, path: str | Path) -> None:
-    """Write a checkpoint that `load_model` reads, and whose path can replace a method's name.
+    """Write a checkpoint that `load_model` reads, and whose path can be given as `method`.
 
     A checkpoint holds no code. If the network or its rule is your own, give that to `load_model`
     as `own`.
@@ -128,7 +128,7 @@ def save_model(network: nn.Module, path: str | Path) -> None:
     kind = kind_of_class.get(type(network), OWN)
     arguments = {} if kind == OWN else dict(network.arguments)  # type: ignore[arg-type]
     if isinstance(network, GridNetwork) and kind != OWN:
-        arguments["grid"] = network.grid  # `network.arguments` has only those of its base class.
+        arguments["grid"] = network.grid
     # A built-in rule is a name, and the default is None. Any other rule is the caller's code.
     if not isinstance(arguments.get("rule") or "", str):
         require(callable(arguments["rule"]), "layers with a list of rules cannot be saved")
@@ -138,7 +138,7 @@ def save_model(network: nn.Module, path: str | Path) -> None:
 
 @cache
 def shipped(name: str) -> Any:
-    """Return a shipped model. It is loaded once and frozen, and all built-in methods share it."""
+    """Return a shipped model. It is loaded once, and all built-in methods share it."""
     with torch.inference_mode(False):  # A later caller may use the cached weights under autograd.
         model = load_model(name)
     # This declares the weights constant, so that their copies for each device and dtype are cached.
@@ -171,10 +171,7 @@ def _is_finite(network: nn.Module) -> bool:
 
 
 def is_own(part: Any) -> bool:
-    """Return whether `part` is the caller's own code.
-
-    That is a callable, or a string "module:attribute" if no file has that name.
-    """
+    """Return whether `part` is a callable, or a string "module:attribute" that names no file."""
     if isinstance(part, str):
         return bool(_IMPORT.fullmatch(part)) and not Path(part).exists()
     return callable(part)

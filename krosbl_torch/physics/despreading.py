@@ -34,7 +34,7 @@ def despread(measurement: Measurement) -> Measurement:
     # `inside` (n', K_P, M) spans the row space of X, and `outside` (n', K_P, K_P − M) its
     # complement. Vh gives the same two spans, but is not differentiable in X. So `inside` is
     # computed from Xᴴ·U = V·Σ, and Vh only supplies the directions that an X of deficient rank
-    # lacks. A squared singular value below `NEGLIGIBLE_POWER` (1e-10) counts as zero.
+    # lacks. A squared singular value of `unit_X` below `NEGLIGIBLE_POWER` (1e-10) counts as zero.
     lacking = Vh[:, :M].mH * (singular_values.square() < NEGLIGIBLE_POWER).unsqueeze(1)
     inside = torch.linalg.qr(unit_X.mH @ U + lacking).Q
     # The null vectors are already orthogonal to `inside`. Projecting again gives them a gradient.
@@ -46,5 +46,5 @@ def despread(measurement: Measurement) -> Measurement:
     )
     if measurement.noise_var is not None or measurement.weights is not None:
         return reduced
-    # `bound_from_ranks` estimates the noise variance from the small singular values of its input.
+    # `bound_from_ranks` bounds the noise variance from the small singular values of its input.
     return reduced.assuming(noise_upper_bound=bound_from_ranks(Y @ outside[:, None, None]))

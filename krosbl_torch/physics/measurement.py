@@ -17,8 +17,8 @@ There are two kinds of group. `group_size` counts the G elements of a block. `gr
 
 A `Schedule` has methods for one subcarrier. `received` takes each setting's channel (B, M) to
 W_k·channel·X_k, and `adjoint` is its adjoint. `size` is K·R·K_P, and `samples` is `size` minus the
-dimensions that were projected out to remove a direct path. `arguments` names those of the caller's
-`x_as` and `combiner_as` whose matrices vary with the setting.
+dimensions that were projected out to remove a direct path. `arguments` lists which of
+'x_as="per_setting"' (X varies) and 'combiner_as="per_setting"' (W varies) the caller passed.
 
 A `ChannelEstimate` is the result of an estimation method. A "flat" one has a single batch axis n
 and an axis F. These of its attributes are used here:
@@ -133,16 +133,16 @@ class Measurement:
     times: Tensor | None = None  # (n', K_I) in double precision: when each setting was sent
     sent: Tensor | None = None  # (n', L, K_I): the settings before any projection
     mixing: Tensor | None = None  # (n', K, K_I): the projections so far, as one matrix
-    # The caller's size of the groups (`group_size`) and scattering matrix (`coupling`), each None
+    # The caller's size of the blocks (`group_size`) and scattering matrix (`coupling`), each None
     # if not given. Both are already applied in Theta. Coupling makes Θ_k a full matrix, with G = L.
     wiring: Wiring = Wiring()  # noqa: RUF009
     station: Tensor | None = None  # (n', F or 1, B, L): H_bs, if the caller knows it
     # Each setting's own pilots and combiner, with the batch axis n'. If there is a schedule, `X` is
     # the identity and `combiner` is None.
     schedule: Schedule | None = None
-    # If the caller gave `noise_cov`, this scalar is the noise variance in the whitened Y divided by
-    # the caller's `noise_var`, and the rows of the whitening combiners have unit mean energy.
-    # Otherwise it is None, and any combiner has orthonormal rows.
+    # If the caller gave `noise_cov`, the noise's covariance across the antennas, this scalar is the
+    # noise variance in the whitened Y divided by the caller's `noise_var`, and the rows of W have
+    # unit mean energy. Otherwise it is None, and any W has orthonormal rows.
     noise_scale: Tensor | None = None
 
     def __len__(self) -> int:
@@ -466,7 +466,7 @@ class Measurement:
         Theta, Theta_norm = kron.normalised(self.grouped(self.Theta.mT), 2)
         X, X_norm = kron.normalised(self.grouped(self.all_pilots.mT), 2)
         sent_norm = Theta_norm * X_norm
-        # The scale is 0 if nothing was sent.
+        # The scale is 0 if Theta or X is zero.
         channel_scale = Y_norm * (sent_norm > 0) / (sent_norm + (sent_norm == 0))
         return Y, Theta, X, Y_norm, channel_scale
 
@@ -543,7 +543,7 @@ class Measurement:
     def settings_before_pause(self) -> Tensor:
         """Return a mask (n, K_I) of the settings of nonzero weight that precede the last burst.
 
-        Bursts are separated by pauses, which are gaps in `times` far longer than the usual gap.
+        A burst is a run of settings without a pause, which is an unusually long gap in `times`.
         """
         assert self.times is not None
         is_used = self.is_used()

@@ -92,7 +92,7 @@ class AdaptiveDamping(nn.Module):
 
     def forward(self, posterior: Posterior, axis: int, proposed: Tensor) -> tuple[Tensor, Tensor]:
         """Return log α and `log_factor` for `damp`, (n, N) each, given factor `axis`'s proposal."""
-        # Dividing by the root of the fan-in lets all weights share the damping's learning rate.
+        # Dividing by the root of the fan-in lets all weights train at one learning rate.
         first, second, last = (
             weights.to(proposed) / len(weights) ** 0.5
             for weights in (self.first, self.second, self.last)
@@ -108,7 +108,7 @@ class AdaptiveDamping(nn.Module):
         hidden = nn.functional.silu(inputs @ first + self.biases[axis].to(proposed) / 3)
         log_alpha, log_factor = (nn.functional.silu(hidden @ second) @ last).unbind(2)
         # α stays between e⁻² and e². Like the constants in `features`, the scales in this method
-        # are fixed by the trained networks that ship with the library.
+        # cannot be changed, since the networks that ship with the library were trained with them.
         return 2 * log_alpha.tanh(), 3 * log_factor
 
 
@@ -127,7 +127,7 @@ def features(posterior: Posterior, axis: int, proposed: Tensor) -> list[Tensor]:
     log_undetermined = (1 - determined + _LOG_OFFSET).log()
     step = new - old
     active_points = determined.sum(1, True)  # the effective number of grid points in use
-    # The step of log γ, less its mean over the entries that the data determine.
+    # The step of log γ, less its mean over the grid points, weighted by `determined`.
     relative_step = step - kron.divide((determined * step).sum(1, True), active_points)
     # The SNR of all measurements together, which is what larger arrays improve.
     snr_db = problem.snr_db(posterior.noise_var, pooled=True).clamp(20, 62)
@@ -157,8 +157,9 @@ def unexplained(posterior: Posterior, axis: int) -> tuple[Tensor, Tensor]:
 
     Both results are (n, N). The first is for each point alone, and the second for that point with
     its best partner. With few measurements, several wrong points can fit as well as two right ones,
-    and then no change to a single γ raises the likelihood. The pairs reveal that case. The other
-    axes are averaged over their eigenvectors, weighted by their eigenvalues. No gradient flows.
+    and then no change to a single γ raises the likelihood. The pairs reveal that case. The fit is
+    along `axis`, and is averaged over the other axes' eigenvectors, weighted by their eigenvalues.
+    No gradient flows.
     """
     spectrum = posterior.spectrum
     z = posterior.z

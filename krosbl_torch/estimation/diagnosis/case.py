@@ -48,8 +48,8 @@ class Doubt(IntEnum):
     # The method has no reliable forecast, and its fit is unusual, for example in having a large
     # residual or in using many grid points. Only a better fit can show that it is wrong.
     SUSPECT = 2
-    # The forecast, or the fraction of the signal left in the residual, exceeds 0.1. Or the fit uses
-    # about as many grid points as there are settings, so that it could fit any Y.
+    # The forecast, or the fraction of the signal's energy left in the residual, exceeds 0.1. Or the
+    # fit uses about as many grid points as there are settings, so that it could fit any Y.
     WRONG = 3
 
 
@@ -67,7 +67,7 @@ class Case:
     estimate: ChannelEstimate  # of the whole batch
     rows: Tensor  # the indices in the batch of the observations to examine
     doubt: Doubt
-    is_common: bool  # whether at least a quarter of the batch is affected, as by a faulty input
+    is_common: bool  # whether `doubt` holds for a quarter of the batch or more, as after bad input
     may_be_coded: bool  # whether the caller gave no `theta_as`, so that Theta may be in a code
 
     @cached_property
@@ -116,7 +116,7 @@ class Case:
 
     @property
     def forecast(self) -> float:
-        """The forecast NMSE before any correction, with which a refit's forecast is compared.
+        """The `mean_forecast` of `refit_sample` before any correction, to compare with a refit's.
 
         It is the method's own forecast if `method.handles_full_model`, and otherwise the
         reference's. That flag marks the methods, such as `auto`, that fit a band, the near field
@@ -130,16 +130,16 @@ class Case:
 
     @property
     def is_confirmed(self) -> bool:
-        """Whether each of the method's estimates is within an NMSE of `DOUBTFUL` of `reference`."""
+        """Whether all `refit_sample_estimates` are within an NMSE of `DOUBTFUL` of `reference`."""
         nmse = symptoms.distance(self.refit_sample_estimates, self.reference)
         return bool((nmse < DOUBTFUL).all())
 
     @property
     def checks(self) -> Checks:
-        """The probabilities of a direct path and of a low SNR, as `auto`'s referee gave them.
+        """The referee's findings, such as the probabilities of a `direct` path and of a `low_snr`.
 
-        They are the fields `direct` and `low_snr`, with one value for each observation of `sample`
-        if the caller's method used the referee, and otherwise of `refit_sample`.
+        Each has one value for each observation of `sample` if the caller's method used the referee,
+        and otherwise of `refit_sample`.
         """
         checks = self.sample_estimates._checks or self.reference._checks
         assert checks is not None
@@ -171,8 +171,8 @@ class Case:
         """The estimator for refits, which is `auto` restricted to the candidates of one network.
 
         If the caller's method blended several networks, it is the network with the largest weight
-        in the blend. Otherwise, or if the estimate has failed, it is the path layers. Candidates
-        that are not networks assume no structure, so a correction would not help them.
+        in the blend. Otherwise, or if the forecast reaches `FAILED_NMSE`, it is the path layers.
+        Candidates that are not networks assume no structure, so a correction would not help them.
         """
         module = self.method.module  # None if the method is a plain function
         estimates = self.refit_sample_estimates
@@ -206,7 +206,7 @@ class Case:
 
         If `quick`, only the estimator's first candidate is run, such as the path layers without
         refinement. The full estimator follows only if that candidate at least halves the forecast,
-        but does not lower it enough.
+        but fails the first condition.
         """
         full_estimator = self._estimator_for_refits
         estimator = full_estimator.first_stage() if quick else full_estimator

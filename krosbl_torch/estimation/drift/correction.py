@@ -52,7 +52,7 @@ def search(
     measurement = measurement.without(measurement.lost_settings())
     if measurement.options.drift is None:
         return measurement, None
-    require(
+    require(  # The caller's `y_as` says that Y has no phase.
         not is_differentiated(measurement.inputs),
         "drift and y_as are found by a search, which has no gradient: detach the inputs",
     )
@@ -104,7 +104,7 @@ def _checked_search(measurement: Measurement, network: PathNetwork) -> Gains:
     first = corrected(trees.take(gains, rows))
     second_gains, _ = searched(with_fewer_settings, network)
     second = corrected(second_gains)
-    # A factor on each subcarrier and a conjugation cannot be identified, so they are not counted.
+    # The NMSE ignores a factor per subcarrier and a conjugation, which Y may leave undetermined.
     change = metrics.nmse_up_to_a_factor(second, first).to(gains.error)
     return gains._replace(instability=gains.instability.index_copy(0, rows, change))
 
@@ -144,13 +144,13 @@ def fitted(fit: Estimator, measurement: Measurement, gains: Gains | None) -> Cha
         noise_var=noise_var,
         setting_gains=is_used * new_gains.modulus.exp() * phasor(new_gains.phase),
         setting_delays=delays_s,
-        phase_known=False,  # A factor common to all gains cannot be told from one of the channel.
+        phase_known=False,  # A factor common to all gains could equally belong to the channel.
     )
     if measurement.options.drift != PHASELESS or measurement.options.direct is not None:
         return estimate
 
-    # Free phases that were fitted without a direct path absorb it, so that no test finds it.
-    # Where none was found, fit again with one, and keep the fit that has the lower forecast.
+    # Free phases can absorb a direct path that the fit omits, so that no test finds it. Where no
+    # direct path was found, fit again with one, and keep the fit that has the lower forecast.
     def with_direct(rows: Tensor) -> tuple[ChannelEstimate, Tensor]:
         """Refit these observations with a direct path. Also return where that is no worse."""
         refit = fitted(fit, measurement[rows].assuming(direct=True), trees.take(gains, rows))
@@ -196,7 +196,7 @@ def _refined(
     offsets, _ = offsets_of(measurement.frequencies, measurement.Y)
     weights = drifting.each_weight()
     # Give all settings the same noise variance. The corrected and the predicted Y are stacked, so
-    # that one common factor scales them to unit norm.
+    # that both are divided by their joint norm.
     scales = projections.setting_scales(weights).to(offsets)[:, None, None, :, None]
     corrected = undone(drifting, old_gains).Y
     predicted = drifting.forward(first_estimate.cascaded, first_estimate.direct)

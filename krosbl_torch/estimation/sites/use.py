@@ -98,7 +98,7 @@ class AtSite(ChannelEstimator):
             return two_links.link_of(view, two_links.STATION, paths)
 
         # The candidates are the path layers and the spectrum layers, given what the site knows of
-        # the station's link, and the least-squares methods, which assume no directions. One method
+        # the station's link, and the least-squares methods, which have no angular model. One method
         # can give several candidates, such as a first pass and its refinement, and `named` lists
         # those of a method. The stored paths refer to the frequency `site.carrier`.
         path_stages = PathStages(shipped(candidates.PATHS), station, site.carrier)
@@ -110,7 +110,7 @@ class AtSite(ChannelEstimator):
         ]
         referee = shipped("judge")  # "judge" is the name of the pretrained referee.
         # The referee is told that a large group of `AS_IF_USERS` (16) users shares the station's
-        # link, since a known link is as accurate as a shared one.
+        # link, since sharing makes that link accurate, as the site does.
         estimate = Auto(site_candidates, referee, users=AS_IF_USERS).estimate(measurement)
         assert estimate.links is not None
         # `_band`, if not None, extends the estimate to other subcarriers, and needs the gains too.

@@ -63,8 +63,8 @@ class PathView(NamedTuple):
     known_station: Tensor | None = None  # (n, 1, 1, F, B, L): the caller's H_bs, at unit mean power
     # (..., P, D): the coordinates at which the station's paths start, if `start.py` has searched.
     station_start: Tensor | None = None
-    # This multiplies the number of eigenbeams that the layers use. It exceeds 1 for several panels
-    # or a known H_bs.
+    # This multiplies the number of eigenbeams that the layers use. It is the number of panels, and
+    # at least 4 if H_bs is known.
     beams_factor: int = 1
     # Each setting's pilot symbols and combiner, if they change with the setting. They are applied
     # after `ends`, which then have an output for each antenna.
@@ -83,7 +83,7 @@ class PathView(NamedTuple):
             curved: whether paths may have curved wavefronts at the surface.
             dtype: the precision to compute in. The default is that of the measurement.
             carrier: the frequency in Hz at which phase steps are defined. The default is the mean
-                of the subcarriers.
+                of the subcarriers' frequencies.
         """
         # The rounding error at the input's own precision is a lower bound on the noise.
         rounding = max(4 * torch.finfo(measurement.Y.dtype).eps, 1e-13)
@@ -226,7 +226,7 @@ class PathView(NamedTuple):
 
     @property
     def coordinates(self) -> Coordinates:
-        """The intervals, priors and noise peak of the coordinates of a cascaded path."""
+        """The ranges and priors of a cascaded path's coordinates, and the noise peak."""
         axes = (self.moving or self.irs, *self.ends, *self.delay_axes)
         return coordinates_on(*(axis.aperture for axis in axes))
 
@@ -273,7 +273,7 @@ class PathView(NamedTuple):
         y = (mixing @ self.y.flatten(-2)).unflatten(-1, self.y.shape[-2:])
         irs = searchable(self.irs.mixed(mixing))
         kept_fraction = mixing.shape[0] / mixing.shape[1]
-        # Doppler phases are applied before the settings are combined, so `moving` keeps the matrix.
+        # Doppler phases are applied before the settings are combined, so `moving` stores `mixing`.
         moving = self.moving and self.moving._replace(mixing=mixing @ self.moving.mixing)
         return self._replace(y=y, irs=irs, moving=moving, samples=kept_fraction * self.samples)
 

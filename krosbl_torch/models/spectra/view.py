@@ -40,7 +40,7 @@ _OVERSAMPLING = 4  # A far end's grid has this many directions per antenna along
 # A moving user's E-step inverts a dense matrix with a row for each setting, so K_I is limited.
 _MAX_TIMED_SETTINGS = 4096
 # A station with more outputs than this counts as large. Its eigenbeams may then be computed within
-# the span of Y, which is faster than decomposing the R×R covariance.
+# the span of Y (see `SpectrumView.of`), which is faster than decomposing the R×R covariance.
 _LARGE_STATION_OUTPUTS = 128
 _MAX_NOISE_VAR = 1e3  # The noise variance is limited to this multiple of y's power.
 
@@ -89,7 +89,7 @@ class End(NamedTuple):
         (..., E, Q). So what S observes well is kept as measured, and G supplies the remainder.
         """
         # `responses` (Q, directions) holds this array's responses to a grid of phase steps. A
-        # step is the phase difference between antennas whose `indices` differ by one.
+        # step is the phase difference over one spacing, and `indices` are positions in spacings.
         fine_grid = Array(tuple(_OVERSAMPLING * side for side in self.array.shape))
         steps = 2 * torch.pi * fine_grid.indices(S) / S.real.new_tensor(fine_grid.shape)
         if not all(self.array.is_periodic):
@@ -119,9 +119,9 @@ class SpectrumView(NamedTuple):
     y[m, b, k] = station[b, :] · Θ_k · user[m, :]ᵀ + noise.
     """
 
-    # (..., E_ms, E_bs, K_I), of unit mean power for each user. Empty beams are included, as zeros.
+    # (..., E_ms, E_bs, K_I), of unit mean power for each user. Here E_bs counts empty beams too.
     y: Tensor
-    settings: Settings  # the Θ_k, each of unit mean energy
+    settings: Settings  # the Θ_k, scaled so that the mean of ‖Θ_k‖² over k is 1
     grid: AnyGrid  # the surface's grid of directions
     surface: Array  # the surface's geometry
     ends: tuple[End, End]  # the user's and the station's
@@ -180,7 +180,7 @@ class SpectrumView(NamedTuple):
         )
         samples = Y.shape[2:].numel()
         K_P, M = X.shape[-2:]
-        # Scale y to unit mean power, and each setting and each pilot to unit mean energy. The new
+        # Scale y to unit mean power, and the settings and the pilots to unit mean energy. The new
         # `channel_scale` undoes these three factors, and `amplitude` is the caller's Y over y.
         # Y has its own axis of subcarriers, and without the inserted one is (..., K_I, R, K_P).
         y = Y.squeeze(2).permute(0, 1, 2, 5, 4, 3) * samples**0.5  # (..., K_P, R, K_I)
@@ -273,8 +273,8 @@ def _under_schedule(measurement: Measurement) -> SpectrumView:
     # In the eigenbeams, the pilots X are (..., K, E_ms, K_P) and the combiners W (..., K, R, E_bs).
     X = ms.beams.conj().unsqueeze(3) @ schedule.X
     W = schedule.W @ bs.beams.mH.unsqueeze(3)
-    # The layers start from the rough H_bs. The other three fields describe its main directions,
-    # which only non-diagonal settings need, and are left empty.
+    # The layers start from the rough H_bs. The fields other than `outputs` describe its main
+    # directions, which the layers read only under non-diagonal settings. They are left empty.
     station_start = StationStart(
         coordinates=station[..., :0],
         wave=station[..., :0],
@@ -326,7 +326,7 @@ def _timing(measurement: Measurement, settings: Tensor) -> Timing:
     )
     if measurement.sent is None or measurement.mixing is None:
         return Timing(lags, settings, None)
-    # This is the divisor that scales Theta to the energy K, which is 1 for each setting.
+    # This divisor scales Theta to the energy K, so that its settings have unit mean energy.
     _, divisor = kron.normalised(measurement.Theta, axes=2, energy=settings.shape[-2])
     norm = divisor.view(-1, 1, 1)
     sent = measurement.sent.mT / (norm + (norm == 0)).to(measurement.sent)
