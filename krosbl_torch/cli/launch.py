@@ -1,12 +1,12 @@
 """What the commands share: from the command line through Hydra to a task, and one-line errors.
 
-Hydra's grammar would misread many a path, so the arguments are quoted before it sees them.
+Hydra's grammar would misread many paths, so the arguments are quoted before it sees them.
 
 An override is an argument key=value. A multirun, or sweep, runs one job for each combination of
 the values that are separated by commas. A rank is one process of distributed training (DDP).
 
 `groups(command)` maps the keys that choose a preset, data and experiment, to the presets' folders.
-The experiments are in the folder <command>_experiment, and Hydra knows their key by that name.
+Hydra needs the folder's name as the key, so experiment= is passed to it as <command>_experiment=.
 """
 
 import io
@@ -51,7 +51,7 @@ _TEXT_KEY = re.compile(
 _LIST_KEY = re.compile(r"methods|vary\..*")
 # This matches a call of one of Hydra's sweep functions, such as range(1,4).
 _SWEEP = re.compile(r"(choice|range|glob|sort|shuffle|tag)\(.*\)")
-# Each of these flags is followed by its value. The first four name a folder of the user's configs.
+# Each of these flags is followed by its value. `_FOLDER_FLAGS` name a folder of the user's configs.
 _FOLDER_FLAGS = ("--config-dir", "-cd", "--config-path", "-cp")
 _CONFIG_FLAGS = (*_FOLDER_FLAGS, "--config-name", "-cn")
 # File systems limit the length of a name. So a job's name keeps only this many characters from the
@@ -216,7 +216,7 @@ def _job_file(config: DictConfig, key: str, written: set[str]) -> str:
 
 @contextmanager
 def _printing_log() -> Iterator[None]:
-    """Print what the library logs of its input: each line once, and from one rank."""
+    """Print the library's summaries of the input files: each line once, and from one rank."""
     logged_lines: set[str] = set()
 
     def is_new(record: logging.LogRecord) -> bool:

@@ -1,14 +1,14 @@
 """Estimating from one measurement whose `times` have a pause, such as a log of several bursts.
 
-A pause is a gap between two settings' times that is over 8 times the median gap, and longer than
-all shorter gaps together. A burst is a run of settings with no pause in it. No model of motion can
-predict a channel across a long pause, so three fits are compared by their predicted NMSE:
+A pause is a gap between two settings' times that is over 8 times the median nonzero gap, and longer
+than all shorter gaps together. A burst is a run of settings with no pause in it. No model of motion
+can predict a channel across a long pause, so three fits are compared by their predicted NMSE:
 
 1. a fit of the last burst alone;
 2. a fit of all settings, which is the best if the user has hardly moved;
 3. for `auto`, a fit of the last burst that starts from the H_bs and the user's directions of the
-   burst before it. The `Tracker` continues after a pause in the same way. This fit is made by a
-   `Follower`, the estimator that the tracker runs on each of its windows of settings.
+   burst before it. This fit is made by a `Follower`, the estimator that a `Tracker` of moving users
+   runs on its latest settings in each frame.
 
 Axes: n observations, and K_I settings.
 """
@@ -68,7 +68,7 @@ def run(
         of_all = trees.take(full_fit, rows)
         # Among the remaining settings, a shorter gap may now count as a pause, so `run` recurs.
         found = run(method, burst, dtype)
-        # The third fit needs both networks of `auto`, and supports only the paper's model.
+        # The third fit needs `auto`'s path layers and spectrum layers, and the paper's model.
         has_both_networks = {PATHS, SPECTRA} <= set(found.candidates or ())
         if has_both_networks and not measurement.model_arguments:
             found = _with_earlier_burst(method, measurement[rows], is_old[rows], found, dtype)
@@ -116,7 +116,7 @@ def _with_earlier_burst(
     # `end` (n, 1) is the last time before the pause, or the latest time if there is no pause.
     end = measurement.times.where(is_old, -torch.inf).amax(1, keepdim=True)
     end = end.where(is_old.any(1, keepdim=True), measurement.times.amax(1, keepdim=True))
-    # A fit refers to the latest of its times, so the dropped settings are given the time `end`.
+    # A fit gives the channel at the latest time, so the dropped settings are given the time `end`.
     earlier = replace(measurement, times=measurement.times.minimum(end))
     earlier = earlier.without(measurement.times > end)
     earlier = earlier.without(earlier.settings_before_pause())  # the previous burst alone

@@ -28,9 +28,9 @@ from krosbl_torch.result import ChannelEstimate
 # The ratios of scattering to noise that are tried: zero, and from −20 to 120 dB in steps of 2.5 dB.
 _RATIOS = (0, *(10 ** (step / 4) for step in range(-8, 49)))
 # An element is faulty if changing its gain removes more than (log(L) + this margin) times as much
-# residual energy as it would from noise alone. log(L) is about the largest of L such ratios without
-# a fault. `MIN_LOG_ODDS` is the log Bayes factor, 5, that the path method demands of any further
-# fit. A lower margin would find weaker faults, and would also correct more elements that have none.
+# residual energy as it would from noise alone. Among L faultless elements, the largest multiple is
+# about log(L). `MIN_LOG_ODDS` is the log Bayes factor, 5, that the path method demands of any
+# further fit. A lower margin would find weaker faults, and also correct more faultless elements.
 _FAULT_MARGIN = 1.5 * MIN_LOG_ODDS
 # A noise variance above the known one must raise the log evidence by this much to be accepted.
 # With a lower penalty, scattering would more often be taken for noise.
@@ -85,8 +85,8 @@ def _element_gains(measurement: Measurement, cascaded: Tensor) -> Tensor:
         correlations = (responses.conj() * (residual @ Theta.mH)).sum((1, 2))
         # `explained` (n, L) is the residual energy that the best gain of each element removes.
         explained = kron.divide(kron.abs2(correlations), atom_energy)
-        # Without faults, `explained` is exponential, and its mean is its median / ln 2. That level
-        # is measured along the atoms, so it holds for a coloured residual too. It is at least the
+        # Without faults, `explained` is exponentially distributed, so its mean `level` is its
+        # median / ln 2. That holds for a coloured residual too. `level` is raised to at least the
         # residual's mean power, which is its value for white noise.
         level = explained.median(1).values / math.log(2)
         level = level.maximum(kron.abs2(residual).mean((1, 2, 3)))
@@ -242,7 +242,7 @@ def _wiener_filter(
 
     # For each t, two values of σ² are compared. The free one maximises the likelihood. The nominal
     # one is `bound` if that is the noise variance itself (`is_identified`), and else the free value
-    # limited to `bound`. The free one is the larger if, for example, each setting has an error.
+    # limited to `bound`. The free one is the larger if, for example, the settings have errors.
     free_var = (whitened_energy / residual_dof).clamp_min(1e-300)
     nominal_var = bound if is_identified(measurement) else free_var.minimum(bound)
     # Energy that even the largest t does not explain as scattering must be noise.

@@ -5,7 +5,7 @@ TensorBoard draws the methods in the same chart. TensorBoard's "step" holds the 
 SNR, the varied key, or the layer of a network after which the estimate is scored.
 
 TensorBoard sorts sections and charts by name, and opens only the first two sections. The names are
-chosen for this order: `comparison`, `damping` (from training), `figures`, `metrics_against_…`.
+chosen for this order: `comparison`, `damping` (in training), `figures`, `metrics_against_…`.
 """
 
 import math
@@ -21,7 +21,7 @@ from torch.utils.tensorboard import SummaryWriter
 from krosbl_torch.evaluation.results import Chart, Curve
 
 # TensorBoard smooths curves by default, which shifts a curve of a few points by several dB.
-# The command prints this address, which turns the smoothing off.
+# krosbl-evaluate prints this address, which turns the smoothing off.
 LINK = "http://localhost:6006/?smoothing=0#timeseries"
 
 _FILE_SUFFIX = ".comparison"  # marks the event files that `write` made, and may therefore delete
@@ -34,7 +34,7 @@ _DEVICE_NAME = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\.|$)", re.IGNORECASE)
 
 
 def write(folder: Path, charts: Sequence[Chart], figures: Mapping[str, Figure]) -> None:
-    """Log every chart and figure. Earlier logs are deleted, or their curves would join these."""
+    """Log every chart and figure. Logs of earlier calls are deleted, or the curves would mix."""
     for old in folder.glob(f"**/events.out.tfevents.*{_FILE_SUFFIX}"):
         old.unlink()
     with ExitStack() as open_writers:
@@ -87,7 +87,7 @@ def _log_curve(run: SummaryWriter, chart: Chart, curve: Curve) -> None:
 
 
 def _tag(*parts: str) -> str:
-    """Join the parts that are not empty by slashes, with underscores for other punctuation."""
+    """Join the nonempty parts by slashes. Spaces and punctuation but . and - become _."""
     cleaned = (re.sub(r"[^\w.-]+", "_", part).strip("_") for part in parts)
     return "/".join(filter(None, cleaned))
 

@@ -67,7 +67,7 @@ class Layout(NamedTuple):
 
     @property
     def is_split(self) -> bool:
-        """Whether L, or a complex number, is split over two stored axes."""
+        """Whether the array holds patterns, diagonal matrices, or real and imaginary parts."""
         return PARTS in self.axes or len(self.places("L", *PATTERN)) > 1
 
     def sizes_of(self, *axes: str) -> Shape:
@@ -91,7 +91,7 @@ class Convention(NamedTuple):
 
     matlab: bool  # whether the subcarriers and the batch come last, and not first
     wideband: bool = False  # whether there is an axis of subcarriers
-    downlink: bool = False  # whether a file of links stores them transposed, as in H_bs (L, B)
+    downlink: bool = False  # whether the channel matrices are transposed, as in H_bs (L, B)
     matrices: bool = False  # whether Theta has the axes `BLOCKS`
     per_setting: tuple[str, ...] = ()  # the variables that have their `PER_SETTING_AXES`
 
@@ -129,7 +129,8 @@ def possible(name: str, array: np.ndarray, convention: Convention, core: Axes) -
 
     The first has the expected order `core`. Then come, for Theta, diagonal matrices or patterns;
     then the layouts with real and imaginary parts along the last axis; and last, if there is at
-    most one batch axis, all permutations of the expected order.
+    most one batch axis, all permutations of the expected order. With the axes `BLOCKS`, only the
+    layouts in which G divides L remain.
     """
     expected = convention.batched(core, array.shape)
     found = [expected, *_theta_layouts(array, convention)] if name == "Theta" else [expected]

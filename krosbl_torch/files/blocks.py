@@ -1,7 +1,7 @@
 """Conversion of block-diagonal settings between block sizes.
 
 A setting with blocks of G elements is stored as (L, G). Row l holds the G entries of Θ's row l that
-lie in its diagonal block. A file may hold the smallest blocks, or full matrices with G = L.
+lie in its diagonal block. A file's blocks may be padded with zeros, up to G = L.
 """
 
 import numpy as np
@@ -41,7 +41,7 @@ def look_like_matrices(patterns: np.ndarray) -> bool:
     """Tell whether patterns (K_I, rows, columns) consist of unitary blocks, as the settings of a
     lossless surface with connected elements do.
 
-    Each pattern is tested as a setting (L, G), with its rows as L and its columns as G.
+    If so, they may be settings (L, G) that were misread, with L as rows and G as columns.
     """
     _, L, G = patterns.shape
     first = patterns[:2]  # To save time, only two settings are tested.

@@ -22,10 +22,10 @@ from krosbl_torch.core.errors import brief, require, require_count, require_rang
 # The number of elements of a linear array, or (rows, columns) of a planar one.
 Shape = int | Sequence[int]
 # These multiply the cosines of the IRS, the MS and the BS. The MS transmits, so its response enters
-# the channel conjugated, which is the same as negating its cosines. At the IRS, a cascaded path's
-# cosines are those of its arrival minus those of its departure, so they lie between −2 and 2.
+# the channel conjugated, which is the same as negating its cosines. The IRS's cosines are those of
+# a cascaded path's arrival minus those of its departure, so they lie between −2 and 2.
 SIGNS = (1, -1, 1)
-# One for all arrays, or one each for the IRS, MS and BS, which may be a pair as in `Array.spacing`.
+# One spacing for all arrays, or one each for the IRS, MS and BS, in the form of `Array.spacing`.
 Spacing = float | Sequence[float | Sequence[float]]
 _MIN_SPACING = 1e-3  # A spacing of fewer wavelengths than this is refused as a mistake.
 

@@ -23,7 +23,7 @@ LEARNABLE = ("damping", "noise", "adaptive", "pairs", "coupling")
 Threshold = float | Sequence[float] | Callable[[Tensor], Tensor]
 
 # Data count as noiseless if σ² is at most this fraction of the power of y. That is an SNR of 60 dB,
-# twice the largest in the paper.
+# where the paper's largest is 30 dB.
 _NOISELESS_FRACTION = 1e-6
 # Data that were once stored in single precision may err by this fraction of the power of y.
 _ROUNDING_FRACTION = 1e-11
@@ -40,14 +40,16 @@ _MAX_LEAST_NOISE = 5e-4
 class KroSBLLayer(nn.Module):
     """One iteration: prune γ, take the E-step, and take the M-step.
 
-    Every learned correction starts at zero, where the layer is exactly the classical one.
+    Every learned correction starts at zero, where it leaves the classical step unchanged.
 
     Args:
-        rule: the M-step: "svd", "am", "sweep", "fixed-point", or your own function or module
-            from a `Posterior` to one γ (n, Nj) for each factor.
+        rule: the M-step: the paper's "svd" or "am" (alternating minimisation), "sweep" (one pass
+            of "am"), "fixed-point" (MacKay's update), or your own function or module from a
+            `Posterior` to one γ (n, Nj) for each factor.
         prune_absolute: set the entries of a γj below this value to zero.
         prune_relative: do the same below this fraction of that γj's largest entry. It may be a
-            list with a fraction for each factor, or a function from SNRs in dB (n,) to fractions.
+            list with a fraction for each factor, or a function from the estimated SNRs of one
+            measurement, in dB (n,), to fractions.
         learnable: False, True for "damping", or the names of the parts to learn. "damping" is a
             step size for each factor, and "noise" a multiplier of σ². "adaptive" is a perceptron,
             the `controller`, which sets the step of each grid point. "pairs" is that perceptron
@@ -192,7 +194,8 @@ class KroSBLLayer(nn.Module):
         """Return factor `axis`'s new γ (n, Nj): its proposal, after the learned corrections.
 
         The damped γ is old^(1−α) · proposed^α · exp(log_factor), scaled to the proposal's norm. So
-        α = 1 and log_factor = 0 give the classical step. The learned coupling follows.
+        the step size α = 1 and the controller's log_factor = 0 give the classical step. The learned
+        coupling follows.
         """
         log_alpha = log_factor = proposed.new_zeros(())
         if self.controller is not None:

@@ -3,11 +3,10 @@
 `__init__.py` defines the model, the axes and the keys. A design is one X and one Theta that are
 sent over all channels, in place of random ones.
 
-A `Surface` describes what differs from an ordinary surface. It lists the keys that cause each kind
-of difference: `layout_keys` for positions and panels, `wiring_keys` for groups and mutual coupling,
-`schedule_keys` for pilots or combiners that change with the setting, and `keys` for all of these
-and `known_station`. `keys_against_a_design` are the wiring keys and `x_as`, which rule out a
-design. Each list is empty on an ordinary surface.
+A `Surface` lists the given keys that go beyond the paper's model: `layout_keys` for positions and
+panels, `wiring_keys` for groups and mutual coupling, `schedule_keys` for pilots or combiners that
+change with the setting, and `keys` for all of these and `known_station`. A surface with no such key
+is called ordinary. `keys_against_a_design` are the wiring keys and `x_as`, which rule out a design.
 
 A drawn diagonal setting has entries of modulus 1/√L. Under mutual coupling, Theta holds the
 reflection coefficients of the loads behind the elements, which must have the modulus 1.
@@ -43,7 +42,7 @@ PAPER_ARRAYS = {"irs_shape": 256, "ms_shape": 6, "bs_shape": 16, "spacing": 0.5}
 RANDOM_SETTINGS = ("signs", "two-bit")  # These are drawn anew for each channel.
 # These are fixed matrices, the same for all channels.
 TEXTBOOK_SETTINGS = ("dft", "hadamard", "on-off")
-Source = SalehValenzuela | ChannelSet | StandardLinks
+Source = SalehValenzuela | ChannelSet | StandardLinks  # The last has the links of 3GPP TR 38.901.
 
 
 class Draw(NamedTuple):
@@ -312,7 +311,7 @@ class Scenario:
     def has_rays(self) -> bool:
         """Whether a draw comes with the true angles and gains of its paths.
 
-        The oracle estimator and the Cramér-Rao bound need them.
+        The Cramér-Rao bound needs them, and so does "oracle", least squares on the true angles.
         """
         is_plain = self.faults == Faults() and self.frames == 1 and not self.surface.keys
         return self.source.has_rays and is_plain
@@ -553,7 +552,7 @@ def simulate(
     # A seed has several independent streams of random numbers, and this is the one for evaluation.
     generator = seeded(seed, "evaluation")
     drawn = scenario.draw(count, generator).at(snr_db)
-    if (y_as := scenario.faults.y_as) is None:
+    if (y_as := scenario.faults.y_as) is None:  # `y_as` is the scale of a Y that has no phase.
         return drawn
     power = kron.abs2(drawn.Y)
     readings = {"amplitude": power.sqrt(), "power": power, "db": 10 * power.log10()}
@@ -585,5 +584,5 @@ def measurement_of(
     # The spacing of 0.5 is not used, since `arrays` holds the true spacings. The discarded results
     # are the batch shape and the dtype.
     measurement, *_ = checked_measurement(*tensors, arrays, 0.5, **keywords | overrides)
-    # Users share only H_bs. If H_bs is known, estimating them jointly gains nothing.
+    # Users share only H_bs. If H_bs is known (`station`), estimating them jointly gains nothing.
     return replace(measurement, users=users if measurement.station is None else 1)

@@ -2,7 +2,7 @@
 
 A scenario is a dict of keyword arguments for `simulate`, here called keys. The scenarios serve to
 test the methods over many kinds of link, and to train the referee, which is the network with which
-`auto` weighs its candidate estimates.
+the default method, `auto`, weighs its candidate estimates.
 
 `__init__.py` defines the axes and the keys. A shape is a number of elements in a row, or (rows,
 columns). A value that is repeated in a tuple of choices is drawn more often, and a comparison such
@@ -110,7 +110,7 @@ def training_keys(rng: random.Random) -> dict[str, Any]:
     """Return the keys of `simulate` for one of the scenarios on which the referee is trained.
 
     Every scenario has a direct path at 0 dB, which `varied` then removes or rescales for each
-    channel. A few scenarios get a moving user, or elements that reflect nothing (`dead_share`).
+    channel. A few scenarios get a moving user, or a fraction `dead_share` of elements that are off.
     """
     (family,) = rng.choices(list(_FAMILIES), weights=list(_FAMILIES.values()))
     keys = family(rng)

@@ -8,8 +8,8 @@ station. It is *open* if the caller of `auto` has not said which.
 There are n observations with C fits each. `Kind` numbers the fits in the order in which `auto`
 considers them: KroSBL on a grid, one run of the path layers (`FIRST_PASS`), several quick methods,
 the spectrum layers (`SPECTRA`), and the first pass improved by further searches (`REFINED`).
-`Kind.OTHER` is a user's own method. `STARTS_FROM` maps a kind that continues from another fit to
-the kind of that fit.
+`Kind.OTHER` is a user's own method, which `auto` never skips. `STARTS_FROM` maps a kind that
+continues from another fit to the kind of that fit.
 
 `Examples.inputs` holds the referee's inputs. Three of them are (n, C): `kind`, `direct` (the fit's
 hypothesis) and `present` (whether the fit exists). The probabilities here are empirical. They only
@@ -32,7 +32,7 @@ class State(NamedTuple):
     examples: Examples  # with all fits, which the three masks select from
     before: Tensor  # (n, C): the fits that have been made
     after: Tensor  # (n, C): the fits of `before`, and the next fit
-    later: Tensor  # (n, C): the fits that could follow the next, under either hypothesis
+    later: Tensor  # (n, C): the fits of later kinds except `OTHER`, under either hypothesis
     kind: Tensor  # (n,): the `Kind` of the next fit
     direct: Tensor  # (n,): whether the next fit allows for a direct path
 
@@ -64,7 +64,7 @@ def random_state(examples: Examples, before_any_fit: Verdict, generator: Generat
     # Step 2: draw the fits that may have been made. Those under the other hypothesis are rarer.
     is_grid_or_first_pass = inputs.kind <= Kind.FIRST_PASS
     # Each observation has one random probability for all its fits. But in 85% of the observations
-    # the grid and the first pass are certain, since the default list nearly always runs both.
+    # the grid and the first pass are certain, since by default `auto` nearly always runs both.
     probability = torch.where(is_grid_or_first_pass & (rand() < 0.85), 1.0, rand())
     # Under the other hypothesis, the probability is multiplied by 0 or by a random fraction.
     probability = probability * torch.where(in_hypothesis, 1.0, rand() * (rand() < 0.5))
@@ -95,7 +95,8 @@ def random_state(examples: Examples, before_any_fit: Verdict, generator: Generat
 
     # Step 5: a tenth of the observations instead imitate the referee's second use, which is to
     # decide on a direct path for a method other than `auto`. The referee then sees that one method,
-    # under one hypothesis or both, as `Kind.OTHER` and without its own statistics (`inputs.model`).
+    # under one hypothesis or both, as `Kind.OTHER`. The inputs that are specific to its kind
+    # (`inputs.model`) are set to zero.
     is_single_method = rand() < 0.1
     same_kind_fit = inputs.present & (inputs.kind == kind) & ~is_next & (rand() < 0.5)
     inputs = inputs._replace(
