@@ -28,7 +28,7 @@ def restore_lost_readings(file: Variables) -> None:
     if not empty_rows or Y.shape[0] + len(empty_rows) not in Theta.shape:
         return
     theta_is_text = bool(Theta.kind)
-    # If both tables already have equally many rows, each row is taken to be one setting.
+    # If both tables already have equally many rows, no reading is taken to be lost.
     if theta_is_text and Theta.shape[0] == Y.shape[0]:
         return
     file.stored["Y"] = in_memory(np.insert(Y.load(), empty_rows, np.nan, axis=0), Y.kind)

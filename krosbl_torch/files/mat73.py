@@ -46,7 +46,7 @@ def open_catalog(raw: BinaryIO, matlab: bool) -> Iterator[Catalog]:
         top_groups = (node for key in file if _fields(node := _member(file, key)))
         by_octave = any("OCTAVE_NEW_FORMAT" in node.attrs for node in top_groups)
         require(not by_octave, "the file is in Octave's HDF5 format: save it with `save -v7`")
-        # `flatten` descends into each node that has `_fields`, and describes the other nodes.
+        # `flatten` descends into structs and groups, and describes the other nodes.
         yield stored.flatten(file["/"], _fields, _describe if matlab else _describe_plain)
 
 
@@ -76,7 +76,7 @@ def _describe(node: h5py.HLObject, depth: int = 0) -> Stored:
     """Describe a dataset, a cell array or a sparse matrix, with its axes in MATLAB's order.
 
     A cell array becomes one array, with a cell's axes first. `depth` counts the enclosing cell
-    arrays. Raise `Unusable` for any other kind of node.
+    arrays, up to `MAX_DEPTH`. Raise `Unusable` for any other kind of node.
     """
     if node is None:
         raise Unusable("a link, which is never followed")

@@ -9,8 +9,8 @@ db and degrees are called forms, and 2 and 3 are the columns. A column is given 
 A trace is one real or complex quantity of a table. It takes one column, or two columns for its two
 parts, such as the level and the phase. K_I counts the settings, and F the frequencies.
 
-A form is a word for a part, as listed in `_PARTS`, a unit of frequency such as GHz, or hexN. The
-last means a hexadecimal word for each setting, with N bits for each element's state. `names` maps
+A form is a word in `_PARTS` for a trace's part, a unit of frequency such as GHz, or hexN. The form
+hexN means a hexadecimal word for each setting, with N bits for each element's state. `names` maps
 library names to the user's names, as in {"Y": "db:2+degrees:3"}. S21 is the transmission from the
 analyser's port 1 to its port 2, and so is the default for Y.
 
@@ -95,8 +95,8 @@ class _Column(NamedTuple):
 class _Log(NamedTuple):
     """The columns of a log, by their names."""
 
-    # A variable (rows, traces) is a single trace, or a series of them such as e1, e2, e3. A string
-    # in its place says why it is unusable.
+    # A variable (rows, traces) is a single trace, or a series of them such as e1, e2, e3. An
+    # unusable variable is a string that gives the reason.
     variables: dict[str, np.ndarray | str]
     traces: Columns  # (rows,) each: the columns, with the parts of complex numbers joined
     unread: list[str]  # the titles of the columns that hold no numbers
@@ -372,7 +372,7 @@ def _log(path: Path, names: Names) -> _Log:
     titles = _titles(table, names)
     values = table.values
     # A first column of 0, 1, 2, … or 1, 2, 3, … only numbers the rows, and is dropped. It is kept
-    # if the table is very short, or if it is the only column, titled times, or named by the user.
+    # in a very short log, and if it is the only column, is titled "times", or is named by the user.
     counts_rows = values[0, 0] in (0, 1) and (np.diff(values[:, 0]) == 1).all()
     if counts_rows and len(values) > _MAX_SHORT_LOG_ROWS and titles[1:]:
         is_wanted = re.match(r"(?i)times\b", titles[0]) or titles[0] in names.values()
@@ -427,7 +427,7 @@ def _traces(titles: list[str], table: np.ndarray, names: Names) -> Columns:
 
     Two columns of the same name are joined as re + j·im, or as modulus·exp(j·phase), where a level
     in dB gives the modulus 10^(level/20). Any other column is a trace of its own, under its title.
-    A trace with no name at all is called Y.
+    The title's unit is dropped unless the user's name has it. A nameless trace is called Y.
     """
     users_names = {str(name).lower() for name in names.values()}
     trace_order: dict[str, int] = {}  # the order in which the traces first appear

@@ -74,7 +74,7 @@ class ConvBlock(nn.Module):
 
 
 class ConvNetwork(Network[ConvView, Tensor]):
-    """Denoising blocks after the LMMSE estimate for independent entries. It makes no forecast.
+    """Denoising blocks after the LMMSE estimate for an i.i.d. prior. It makes no forecast.
 
     Args:
         layers: the number of blocks.

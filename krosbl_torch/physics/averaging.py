@@ -33,7 +33,7 @@ def averaged(measurement: Measurement) -> tuple[Measurement, float]:
     `measurement.weights` must be None. The measurement is returned unchanged, with the ratio 1, if
     K is already small. It is unchanged if the user moves (`times`) or there is a schedule, since
     the settings then differ in more than Theta. It is also unchanged if a gradient is needed
-    through any of its tensors (`inputs`), since the combinations depend on Theta.
+    through any of its tensors (`inputs`).
     """
     theta_rows, K = measurement.Theta.shape[1:]
     new_K = max(_MIN_SETTINGS, _MIN_SETTINGS_PER_ROW * theta_rows)
@@ -41,7 +41,7 @@ def averaged(measurement: Measurement) -> tuple[Measurement, float]:
     if new_K >= K or not only_theta_varies or is_differentiated(measurement.inputs):
         return measurement, 1.0
 
-    # In the QR factorisation of [1, Thetaᵀ], the first columns of Q (K, K) span the signal. Q is
+    # In the factorisation [1, Thetaᵀ] = Q·R, the first columns of Q (K, K) span the signal. Q is
     # never formed: `geqrf` returns it as Householder reflectors, with R in their upper triangle,
     # and their scalar factors τ.
     settings = kron.widen(measurement.Theta).mT

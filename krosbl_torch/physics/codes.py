@@ -15,7 +15,7 @@ from krosbl_torch.core.errors import require, require_choice
 from krosbl_torch.physics.arrays import phasor
 
 CODES = ("bits", "states", "degrees", "radians")
-READINGS = ("coefficients", *CODES)  # `decode` takes these, which the caller gives as `theta_as`.
+READINGS = ("coefficients", *CODES)  # the ways to interpret Theta, which `theta_as` selects
 # Settings with more distinct values than this, which is four bits, count as continuous.
 MOST_STATES = 16
 # Values that differ by at most this fraction of the largest are one state, since files round them.
@@ -126,8 +126,8 @@ def distinct_values(Theta: Tensor) -> Tensor | None:
 def nearest(theta: Tensor, values: Tensor, weight: Tensor | float = -0.5) -> Tensor:
     """Return, for each entry θ of `theta`, the index of the nearest of the `values` (S,).
 
-    More generally, it is the index of the value a with the greatest ``Re(a*·θ) + weight·|a|²``. The
-    default weight makes that a the nearest one.
+    More generally, it is the index of the value a that maximises ``Re(conj(a)·θ) + weight·|a|²``.
+    The default weight makes that a the nearest one.
     """
     scores = [(a.conj() * theta).real + weight * kron.abs2(a) for a in values]
     return torch.stack(scores, -1).argmax(-1)

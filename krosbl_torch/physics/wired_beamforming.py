@@ -5,7 +5,7 @@ are block-diagonal. Each block is unitary and symmetric, since its circuit is lo
 reciprocal. A block of one element is a phase. Without mutual coupling, S is None and the setting's
 matrix is Θ = Φ. With the scattering matrix S (L, L) between the elements, Θ = (I − Φ·S)⁻¹·Φ.
 
-The power is not concave in Φ, so a local ascent runs from several starts, and the best is kept.
+The power has local maxima in Φ, so an ascent runs from several starts, and the best is kept.
 Each step adds a multiple of the present loads to the power's gradient, and projects the sum onto
 the unitary, symmetric blocks. A step is kept only if it raises the power.
 
@@ -42,15 +42,14 @@ _MIN_RELATIVE_RISE = 1e-7
 _RANDOM_STARTS = 4
 # A coupled surface of up to this many elements is fast enough to get more starts and steps.
 _MAX_SMALL_SURFACE = 64
-# At a resonance, I − Φ·S is nearly singular. Loads are rejected as one if coupling multiplies the
-# energy of the waves that are incident on the elements by more than this. H_ms has unit energy, so
-# this is also a limit on that energy.
+# At a resonance, I − Φ·S is nearly singular. Loads are rejected as resonant if the waves that are
+# incident on the elements have more than this energy. Without coupling, their energy is 1.
 _MAX_INCIDENT_ENERGY = 1e6
 # `_switch_elements` rejects a change as a resonance if the squared modulus of its factor t is at
 # least this.
 _MAX_SQUARED_FACTOR = 1e6
-# The damping of `_ascend` is multiplied by these: after a step that raises the power, after the
-# first step that fails to, and after each further failure.
+# The damping of `_ascend` is multiplied by these: after a step that raises the power, after a
+# failure that directly follows a rise, and after any other failure.
 _DAMPING_AFTER_RISE = 0.9
 _DAMPING_AFTER_FIRST_FAILURE = 1.5
 _DAMPING_AFTER_FURTHER_FAILURE = 3
@@ -122,10 +121,10 @@ def _uncoupled(uplink: _Uplink, G: int) -> Tensor:
     E = rows.shape[1]
     if E >= G:
         return _best_ascent(uplink, None, _starts(uplink, G))
-    # Within a group, the E rows of H_bs and H_msᵀ span at most E of the G dimensions. The search is
-    # for an E×E block Ψ in that subspace. With orthonormal bases V of the subspace and N of its
-    # complement, the group's block is V·Ψ·Vᵀ + N·Nᵀ. The second term does not affect the power, and
-    # only makes the block unitary.
+    # Within a group, the E conjugated rows of H_bs and H_msᵀ span at most E of the G dimensions.
+    # The search is for an E×E block Ψ in that subspace. With orthonormal bases V of the subspace
+    # and N of its complement, the group's block is V·Ψ·Vᵀ + N·Nᵀ. The second term does not affect
+    # the power, and only makes the block unitary.
     Q = torch.linalg.qr(rows.unflatten(2, (-1, G)).transpose(1, 2).mH, mode="complete").Q
     subspace, complement = Q.split([E, G - E], 3)
     H_bs, H_ms = (

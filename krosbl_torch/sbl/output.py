@@ -25,8 +25,8 @@ _MEMORY_REMEDY = "use a smaller batch or a coarser grid"
 class KroSBLOutput:
     """The posterior after a layer, in the caller's batch shape and scale.
 
-    gammas: (..., Nj) for each factor, with zeros where pruned. Only the scale of their
-        Kronecker product is meaningful.
+    gammas: (..., Nj) for each factor, with zeros where pruned. The scale of each is arbitrary,
+        and only their Kronecker product has the scale of g's variance.
     noise_var: (...), as given or as estimated.
     iterations: (...), the layers that each problem took before it stopped.
     mean, variance: (..., N1, …, Nd), built when first read.
@@ -113,7 +113,7 @@ def rank_one(posterior: Posterior) -> Factored:
     # One vector (n, Mj) for each axis. All but the last have unit norm.
     fit = kron.best_rank_one(kron.multiply_axes(z, to_signal))
     # Vector j of the fit is Φ·mean contracted with the fit's other vectors. So the same
-    # contraction, taken before Φj is applied, gives a vector gj with Φj·gj along fit[j].
+    # contraction with Φj left out on axis j gives a vector gj, with Φj·gj along fit[j].
     contractions = [
         torch.bmm(kron.unit(vector).conj().unsqueeze(1), matrix).squeeze(1)
         for vector, matrix in zip(fit, to_signal, strict=True)

@@ -100,7 +100,7 @@ class Propagation:
             if self.squint:
                 frequency_ratios = frequencies / self.carrier
 
-        # Negating the departure's cosines conjugates the sender's response.
+        # Negating the departure's cosines conjugates a flat array's response to a plane wave.
         responses = []
         for index, cosines in enumerate((paths.arrival, -paths.departure)):
             ranges = None

@@ -36,7 +36,7 @@ def train(config: Mapping[str, Any], folder: Path, resume: bool = False) -> dict
     The steps are: check the config, validate the initial weights, train, and test the checkpoint
     with the lowest validation loss. The first process (rank 0) returns the test scores, and any
     other returns an empty dictionary. With `resume`, training continues from the folder's last
-    checkpoint.
+    checkpoint. A learned design is written to design.mat and design.npz.
     """
     # The recipe is the part of the config that checkpoints store, and that resuming must match.
     recipe = {key: config[key] for key in ("data", "model", "fit", "seed")}
@@ -83,8 +83,10 @@ def train(config: Mapping[str, Any], folder: Path, resume: bool = False) -> dict
             f"{folder} already holds a run: add resume={folder}, or choose another output",
         )
 
+    # `stoppable` handles Ctrl-C and SIGTERM.
     with stoppable(trainer, folder), warnings.catch_warnings():
-        # Lightning's advice on workers and on resuming mid-epoch does not apply to seeded batches.
+        # Lightning's advice on workers and on resuming mid-epoch does not apply, since each batch
+        # is drawn from the seed and its number.
         warnings.simplefilter("ignore", PossibleUserWarning)
         # Lightning uses torch's class `LeafSpec`, which torch has deprecated.
         warnings.filterwarnings("ignore", ".*LeafSpec.*")

@@ -5,7 +5,7 @@ its transmitter in one direction, as in the paper's model. Then y has rank one t
 three factors is a sparse problem on one axis, where a wide beam search is cheap.
 
 "..." is the four leading axes of this package. Axis j has Kj outputs and Q elements. The search
-adds one path at a time, and keeps the `width` lists of paths with the most evidence.
+adds one path at a time. Its *beam* is the `width` lists of paths with the most evidence.
 """
 
 import math
@@ -78,10 +78,12 @@ def looks_rank_one(view: PathView) -> Tensor:
 def fit_rank_one(view: PathView) -> PathFit:
     """Fit paths to each of the three factors of y, and return the outer product of the three fits.
 
-    Each group must have one user and one subcarrier.
+    Each group must have one user and one subcarrier. A fit's `error` is the expected squared error
+    of its `channel`, and its `matrices` are H_msᵀ and H_bs.
     """
     factors, residual = rank_one(view)
-    # These are the numbers (...) of samples in the factors: K_I, K_P and R.
+    # These are the numbers (...) of samples in the factors: K_I, K_P and R. The first is smaller
+    # if dimensions were projected out of y.
     counts = [view.samples / view.y.shape[-2:].numel()]
     counts += [torch.full_like(counts[0], size) for size in view.y.shape[-2:]]
     dof = view.samples - sum(counts) + 2  # The three vectors share one scale.

@@ -14,7 +14,7 @@ These fields of a `SpectrumLink` are used, besides its `mean` (..., E, L) and it
 
 - `explained` is a pair: the γ that the E-step used, and for each group a factor W, such that a
   beam's posterior covariance is C − Wᴴ·W. For the user's link, W depends on the time, and
-  the factor's method `at` returns Wᴴ·W at a given time.
+  the factor's method `at` returns Wᴴ·W at a given time. It is set only if `view.keeps_covariance`.
 - `course` is the user's link in time: its Doppler `shifts` and its components `parts`.
 - `load` is the fit's degrees of freedom, divided by the number of measurements.
 - `memory` is the hidden state that a trained layer passes to the next.
@@ -125,8 +125,8 @@ def onward(
     view, past = _in_eigenbeams(measurement, old.past)
     user, variances, scales = trees.each(measurement.grouped, (old.user, old.variances, old.scales))
     # Each window is normalised separately, so the old variances are converted to this one's scale.
-    # The user's link takes the whole change of scale, so the station's link stays as it is. The
-    # limits keep the factors finite and positive if either window's Y is zero.
+    # Of the two links, only the user's is rescaled, through its γ. The limits keep the factors
+    # finite and positive if either window's Y is zero.
     factors = kron.divide(scales, _scales(view)).clamp(1e-6, 1e6).to(variances)
     residual_factor, gamma_factor = factors.unbind(-1)
     user = user._replace(gamma=user.gamma * gamma_factor[..., None, None, None])
@@ -224,9 +224,9 @@ def error_covariance(grid: AnyGrid, carried: CarriedSpectra, lag: Tensor) -> Ten
     at the time `lag` (n,) after the latest setting. It is summed over antennas and subcarriers.
 
     Let the user's link have the mean H_ms (E, L) and the error covariance P, and the station's H_bs
-    (R, L) and Q. The cascaded channel is their elementwise product ∘, so its error has the
-    covariance P ∘ (H_bsᵀ·conj(H_bs) + Q) + Q ∘ (H_msᵀ·conj(H_ms)). The result is in units of the
-    noise variance, for settings whose entries have unit magnitude.
+    (R, L) and Q. Each row of the cascaded channel is the elementwise product ∘ of a row of each
+    link, so the error has the covariance P ∘ (H_bsᵀ·conj(H_bs) + Q) + Q ∘ (H_msᵀ·conj(H_ms)). The
+    result is in units of the noise variance, for settings whose entries have unit magnitude.
     """
     user, past, variances, _ = trees.each(lambda tensor: tensor.unsqueeze(1), carried)
     # `waves` is exp(j·shift·lag) for each Doppler shift, in the precision of the mean.
