@@ -41,8 +41,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 DOUBTFUL = 0.1  # A forecast above this NMSE (−10 dB) causes a warning.
-# Above this forecast (−20 dB), the path method tries slower fits, and the diagnosis looks for a
-# fault in the data.
+# Above this forecast (−20 dB), the path method tries slower fits, and the input is searched for a
+# fault.
 POOR = DOUBTFUL / 10
 
 
@@ -71,8 +71,9 @@ class Paths(Extras, _Paths):  # type: ignore[misc]
     extras = ("delays", "curvatures", "panels", "dopplers")
     _batched = (*_Paths._fields, *extras)  # the fields to which `trees.each` applies its function
     delays: Values  # (..., P) in seconds, over a band; else None
-    # (..., P, D + 1): the terms of a curved wavefront's phase, in radians at the surface's edge.
-    # They are x² and x³ on a linear surface, x², y² and xy on a planar one, and 0 for plane waves.
+    # (..., P, D + 1): a wavefront's phase coefficients in radians, of x² and x³ on a linear surface
+    # and of x², y² and xy on a planar one, or 0 for a plane wave. The position (x, y) is measured
+    # from the surface's centre, in units of half its longer side.
     curvatures: Values
     panels: Values  # (..., P): with irs_panels, the one panel that each path meets; else None
     # (..., P), with times, and else None: in cycles for each unit of time. At the time t, a path
@@ -106,7 +107,7 @@ class ChannelEstimate:
     # twice as many points on each axis as `irs_shape`, and sums to 1. Only the cascaded channel is
     # observed, so the two are determined only up to a shift that passes from one to the other.
     spectra: Sequence[Values] | None = None
-    blend: Values = None  # (..., 2): the weights that `auto` gave all fits of paths and of spectra
+    blend: Values = None  # (..., 2): `auto`'s total weights on the path and the spectrum layers
     # (..., K_I): the estimated drift, which is the factor by which the radio multiplied each
     # setting's Y. It is 1 without `drift`, and 0 for a setting that was left out.
     setting_gains: Values = None
@@ -240,7 +241,7 @@ class ChannelEstimate:
         the reflection coefficients of the circuits behind the elements.
 
         Continuous phases on a diagonal surface pass gradients to the estimate, so that a loss can
-        be taken on the rate. Any other choice has no gradient.
+        be taken on the achievable rate. Any other choice has no gradient.
         """
         cascaded, direct = self._by_subcarrier()
         batch = cascaded.shape[:-3]
@@ -261,7 +262,8 @@ class ChannelEstimate:
         """Return the estimate at other subcarriers (F',) in Hz, at another time, or both.
 
         `predicted_nmse` grows with the distance from the measured subcarriers and times, and there
-        is a warning where it rises above 0.1. The result lacks `links`, and with a time `paths`.
+        is a warning where it rises above 0.1. The result has no `links`, and no `paths` either if
+        `time` is given.
 
         Over a band, each path is evaluated at its delay, and the part of the channel that no path
         describes is interpolated. Pilots on equally spaced subcarriers cannot distinguish delays

@@ -24,8 +24,8 @@ from krosbl_torch.physics.noise import noise_bound
 from krosbl_torch.physics.projections import by_setting, observed_combinations
 from krosbl_torch.result import ChannelEstimate
 
-# The residual gives the noise variance only if it has at least this many degrees of freedom. The
-# estimate then has a relative standard deviation of at most 1/√16.
+# `_forecast` estimates the noise variance from the least-squares residual only if that has at least
+# this many degrees of freedom. The relative standard deviation is then at most 1/√16.
 _MIN_FREEDOM = 16
 
 

@@ -28,10 +28,10 @@ _SHAPES = ("irs_shape", "ms_shape", "bs_shape")
 def sources(config: Config, input_path: Path) -> dict[str, Source]:
     """Return the file or variable from which to read each array that the user asks for.
 
-    An array is requested by its own key (H_bs=link), under `names` (names.H_bs=link), or as an
-    entry of `irs_panels`. H_bs=true is short for H_bs=H_bs, unless `names` has another name. The
-    positions of the panels get the keys panel1, panel2 and so on. An array that is typed as a list
-    needs no source.
+    An array is requested by its own key (H_bs=link), in the section `names` (names.H_bs=link), or
+    as an entry of `irs_panels`. H_bs=true is short for H_bs=H_bs, unless `names` has another name.
+    The positions of the panels get the keys panel1, panel2 and so on. An array whose values are
+    listed in the config needs no source. `input_path` is the measurement's file, the "input".
     """
     names = config["names"] or {}
     wanted = {}  # for each requested array, the name of its variable or file
@@ -86,8 +86,8 @@ def arguments(config: Config, loaded: MeasurementFile) -> dict[str, Any]:
             loaded.arrays.get(_panel_key(i), panel) for i, panel in enumerate(panels)
         ]
     if "irs_positions" not in keywords and panels is None:
-        # If Theta stores each setting as a pattern of rows × columns, that is the surface's shape
-        # (`irs_shape`). `surface` returns it, or else the given shape, and checks that they agree.
+        # If Theta stores settings as patterns of rows × columns, that is `measurement.irs_shape`.
+        # `surface` returns that shape, or else the given one, and checks that the two agree.
         keywords["irs_shape"] = measurement.surface(config["irs_shape"])
     per_element_keys = [
         key for key in ("irs_positions", "irs_panels", "mutual_coupling", "H_bs") if key in keywords

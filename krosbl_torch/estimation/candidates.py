@@ -66,7 +66,7 @@ _FULL_PRICE_SIZE = 256 * 16 * 4
 # Below the full size, the prices are multiplied by (size / `_FULL_PRICE_SIZE`) to this power.
 _PRICE_EXPONENT = 0.75
 # `grid_excess` is the size of a surface's angular grid relative to that of a planar lattice. This
-# is about its largest value for a flat surface.
+# is about its largest value for a flat surface, which need not be a lattice.
 _FLAT_GRID_EXCESS = 8
 # Each key is a stage that continues from the estimate of the stage that is its value. It can run
 # only on the observations on which that earlier stage has run.
@@ -232,7 +232,7 @@ def at_full_rank(fit: Estimator, measurement: Measurement) -> ChannelEstimate:
         """Fit the observations `rows` on their `rank` strongest combinations of settings."""
         subset = measurement[rows]
         if rank < subset.Y.shape[2]:
-            # The combinations are the leading singular vectors of Y and Theta along the settings.
+            # These are the leading singular vectors, along the settings, of Y and Theta stacked.
             onto_strongest = projections.principal(subset.Y, subset.sketch, rank)
             subset = subset.projected(onto_strongest)
         return fit(subset)
@@ -281,8 +281,8 @@ def _require_no_schedule(measurement: Measurement) -> None:
 def _if_linear_in_cascaded(fit: Estimator, measurement: Measurement) -> ChannelEstimate:
     """Call a method that fits the cascaded channel itself, or decline if that is not possible.
 
-    Such a method needs diagonal settings, one X and one combiner. It does not fit the two links, so
-    it cannot use a known H_bs.
+    Such a method needs diagonal settings (so no mutual coupling), one X and one combiner. It does
+    not fit the two links, so it cannot use a known H_bs.
     """
     _require_no_schedule(measurement)
     if measurement.group_size > 1 or measurement.station is not None:

@@ -37,7 +37,7 @@ HIDDEN = 0.01
 # The multiples of the golden ratio, modulo 1, cover the interval from 0 to 1 evenly.
 GOLDEN = (math.sqrt(5) - 1) / 2
 # Other paths disturb a path as noise does, so a path's SNR counts as at most this empirical value.
-# At this SNR, two sensed responses are told apart up to a squared coherence of about 0.99.
+# At this SNR, two paths are told apart if their Y have a squared coherence below about 0.99.
 _MAX_SNR_AT_SURFACE = 500.0
 # The empirical limit is higher at the user's and the station's antennas. The paths have already
 # been separated by their directions at the surface, so they disturb each other far less.
@@ -209,7 +209,7 @@ def twin_error(Theta: Tensor, h: Tensor, mirrors: Tensor, conjugate: bool) -> Te
 
 
 def change_under_symmetry(symmetry: Callable[[Tensor], Tensor], vectors: Tensor) -> Tensor:
-    """Return 1 − |vᴴ·symmetry(v)|², (...), for each of the vectors (..., L) scaled to a unit v.
+    """Return ``1 − |vᴴ·symmetry(v)|²``, (...), for each of the vectors (..., L) as a unit v.
 
     It is 0 if the symmetry only multiplies the vector by a phase, and for a vector of zeros.
     """

@@ -93,7 +93,7 @@ def most_informative(G: Tensor, starts: Tensor, bits: int | None, spread: Tensor
         # By the Cauchy-Schwarz inequality, θᵀGθ* is at least max|cross|² over the largest diagonal
         # entry of G. This bound keeps rounding errors from inflating the update.
         lower_bound = kron.divide(kron.abs2(cross).amax(2, keepdim=True), largest_variance)
-        # The noise is given the empirical variance 2, which is twice its nominal value.
+        # The noise has the variance 1 in the units of G, but is given the empirical value 2.
         variance = (cross @ theta.mH).real.maximum(lower_bound) + 2
         # A Kalman update gives the covariance that remains once this setting has been measured.
         G.baddbmm_(cross.mH, cross / variance, alpha=-1)
@@ -237,10 +237,10 @@ def _adjoint(C: Tensor, columns: Tensor) -> Tensor:
 
 
 def quantise(values: Tensor, levels: Levels, weight: Tensor | float = 0) -> Tensor:
-    """Return, for each of the values, the level a with the greatest Re(a*·value) + weight·|a|².
+    """Return, for each value, the level a with the greatest ``Re(a*·value) + weight·|a|²``.
 
     For levels of unit modulus, that is the level nearest in phase. With `levels` None, it is
-    value/|value|, and 1 for a value of zero.
+    ``value/|value|``, and 1 for a value of zero.
     """
     if levels is None:
         return torch.where(values == 0, 1, values.sgn())

@@ -112,8 +112,8 @@ def _positions(rng: random.Random, shape: tuple[int, int]) -> dict[str, Any]:
         radii = 0.28 * np.sqrt(np.arange(L) + 0.5)
         angles = 2.4 * np.arange(L)
         return {"irs_positions": radii[:, None] * np.stack([np.cos(angles), np.sin(angles)], 1)}
-    # A bent surface is an arc of a cylinder. Larger ones are jittered instead, since fitting them
-    # would take most of the time that the training scenarios need.
+    # A bent surface is an arc of a cylinder. One of over 64 elements is jittered instead, since
+    # such fits would take most of the time that the training scenarios need.
     if kind == "bent" and L <= 64:
         height, along = lattice(*shape).T
         arc_radians = rng.uniform(0.5, 2)

@@ -146,7 +146,7 @@ class PathNetwork(Network[PathView, PathState]):
         """Choose between plane and curved wavefronts, and between a still and a moving user.
 
         `driver.run` calls `prepare` and all layers, and `driver.finish` calls `finish`.
-        `best_wavefronts` makes both choices, and calls these two on the users concerned. A run's
+        `best_wavefronts` makes both choices, and calls the driver on subsets of the users. A run's
         `outputs` are the links after any earlier layers that were asked for, and are passed on.
         """
 
@@ -177,7 +177,8 @@ class PathNetwork(Network[PathView, PathState]):
     def grow(self, view: PathView, links: PathState, sides: Sequence[int] = BOTH) -> PathState:
         """Add paths whose power exceeds the noise peak, and refine all paths.
 
-        For one still user on one subcarrier, the refinement begins with joint steps on both links.
+        For one still user on one subcarrier with H_bs to fit, joint steps on both links come first
+        in the refinement.
         """
         adding = [layer for layer in self.stack if layer.adds[USER]][-1]  # the last that adds paths
         sides = view.unknown_sides(sides)  # This leaves out an H_bs that the caller gave.
@@ -224,8 +225,8 @@ class PathNetwork(Network[PathView, PathState]):
         # `from_strongest` with their indices and their training view.
         checked = fits.checked(user_view, user_fit, from_strongest)
         error = checked.error
-        # The two strongest paths were chosen with all settings. With very few settings, the second
-        # fit therefore tends to repeat a wrong first fit, and to understate its error.
+        # The two strongest paths were chosen with all settings. With very few settings, the fit of
+        # the training view therefore tends to repeat a wrong `fit`, and to understate its error.
         has_risen = error > _ERROR_RISE * user_fit.error
         is_poor = fits.predicted_nmse(checked) > _SUSPECT_NMSE
         has_few_samples = fits.has_few_samples(user_view, user_fit, _FEW_SAMPLES)

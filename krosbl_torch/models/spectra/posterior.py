@@ -69,7 +69,7 @@ def infer(
     whitened = torch.linalg.solve_triangular(lower, joined, upper=False)
     white_S, explained, white_y = whitened.split([L, len(probes), y.shape[-1]], -1)
     matched = grid.analysis(white_y.mH @ white_S)  # yᴴ·Σ⁻¹·S·A, as (..., E, N1, N2)
-    prior_variance = gamma.sum((-1, -2))  # The mean of C's diagonal is the sum of γ.
+    prior_variance = gamma.sum((-1, -2))  # C's mean diagonal entry, as A's columns have norm √L
     variance = prior_variance - kron.abs2(explained).sum(-2).mean(-1)
     return SpectrumPosterior(
         # The synthesis is the row yᴴ·Σ⁻¹·S·C, which is the conjugate transpose of the mean.

@@ -71,8 +71,8 @@ def _error_of_failed_start(
     """Return the NMSE (n,) under held-out settings where the start has failed, and zero elsewhere.
 
     Only the users marked in `to_check` (n,) are tested, and only if there is more than one setting.
-    A few layers are run first. Where those exceed `_MAX_HELD_OUT_NMSE`, all layers are run, and the
-    start has failed if they exceed it too. The NMSE is limited to 1.
+    A few layers are run first. Where their NMSE exceeds `_MAX_HELD_OUT_NMSE`, all layers are run,
+    and the start has failed if the NMSE is still above that. The result is limited to 1.
     """
     error = measurement.Y.real.new_zeros(len(measurement))
     setting_count = measurement.Y.shape[2]
