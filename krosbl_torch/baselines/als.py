@@ -74,7 +74,7 @@ def als(
         ridge: the weight of a Gaussian prior on each link. 0 is plain least squares, and 1 is the
             prior whose variance explains the energy of Y.
         starts: the most starts to try, where the settings are not diagonal. By default that is
-            6, and fewer for large problems and where the residual cannot show a wrong fit.
+            6, and fewer for large problems and where a wrong fit may leave a small residual.
     """
     require_count("layers", layers)
     require_range("tol", tol, 0)
@@ -197,7 +197,7 @@ def _fit_diagonal(
     ridge_weight = ridge * torch.where(prior_var > 0, noise_var / prior_var, 0)
     # The factor ‖pinv(X)‖² takes the error of Z to that of H_ms.
     user_term = _error_gain(gram, A, ridge_weight) * kron.energy(X_inverse)
-    # Each row of A has R − 1 unknowns, since its common factor is counted with Z. The factor
+    # Each row of A has R − 1 unknowns, since its complex scale is counted with Z. The factor
     # M/‖X‖² takes the energy of Z to that of H_ms.
     station_term = kron.divide(_error_gain(gram, Z, ridge_weight) * (R - 1) * M, kron.energy(X))
     error = noise_var * (user_term + station_term)

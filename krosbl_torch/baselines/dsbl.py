@@ -1,8 +1,8 @@
 """Decomposition-based SBL (He and Joseph): one small problem for each axis.
 
-If g = g1⊗g2⊗g3, the noiseless y is (Φ1·g1)⊗(Φ2·g2)⊗(Φ3·g3), for the surface, the user and the
-station. The best rank-one approximation of y (n, M1, M2, M3) estimates each Φj·gj up to a factor,
-and SBL then recovers each gj alone. n counts the batch, and Mj the measurements along axis j.
+If the sparse channel is g1⊗g2⊗g3, the noiseless y is (Φ1·g1)⊗(Φ2·g2)⊗(Φ3·g3), for the surface, the
+user and the station. A rank-one fit to y (n, M1, M2, M3) estimates each Φj·gj up to a factor, and
+SBL then recovers each gj alone. n counts the batch, and Mj the measurements along axis j.
 """
 
 import torch
@@ -68,7 +68,7 @@ def dsbl(
 
 
 def split_axes(y: Tensor) -> tuple[list[Tensor], Tensor]:
-    """Return the vectors (n, Mj) of the best rank-one fit to y, and its residual's variance (n,).
+    """Return the vectors (n, Mj) of a rank-one fit to y, and its residual's variance (n,).
 
     Both are in double precision. Each vector has the norm of the whole fit.
     """

@@ -17,15 +17,15 @@ from krosbl_torch.models.checkpoints import HEADER, dotted, model_keys, model_pa
 
 # The key model.kind says what is trained. Besides the unfolded networks, there are these kinds:
 # - "judge" is the referee, the network with which the method `auto` weighs its candidate estimates.
-# - "site" is what the users of one installation share, such as H_bs and the elements' gains. It is
-#   fitted to a file of their measurements.
+# - "site" is what all users of one surface and station share, such as H_bs and the elements' gains.
+#   It is fitted to a file of their measurements.
 # - "cnn" is a convolutional denoiser.
 
 # These kinds have a default learning rate other than the config's. The cnn's was the best of
 # 0.0007, 0.002 and 0.006 in runs of 400 steps. The referee's is empirical.
 _LEARNING_RATES = {"judge": 0.005, "cnn": 0.002}
 # This is the default rate for KroSBL layers (the kind "grid") that start untrained. At the config's
-# 0.02, the validation error of ten `svd` layers often rises again after the first 50 steps.
+# 0.02, the validation error of ten layers of SVD-KroSBL often rises again after the first 50 steps.
 _NEW_GRID_RATE = 0.007
 # Training that starts from trained weights multiplies the default rate by this factor, so that its
 # steps stay near those weights.

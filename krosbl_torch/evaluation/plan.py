@@ -64,7 +64,7 @@ class Conditions(NamedTuple):
     known_noise: bool  # whether the methods are given the noise variance
     precision: str  # a key of `PRECISIONS`
     by_layer: bool  # whether a network's NMSE is also measured after each layer
-    coherence: int = 1000  # the symbols for which a channel stays the same, for the net rate
+    coherence: int = 1000  # the number of symbols for which a channel stays the same
     device: str = "cpu"
 
 
@@ -149,7 +149,8 @@ def plan(
 
     scenarios = [variation.scenario for variation in variations]
     # The bound and "oracle" (least squares on the true paths' angles) need `has_rays`: data that
-    # lists those angles, with ideal hardware, an ordinary surface, fixed pilots and no motion.
+    # lists those angles, with ideal hardware, a regular diagonal surface, an unknown H_bs, fixed
+    # pilots and no motion.
     unavailable = [] if all(scenario.has_rays for scenario in scenarios) else [BOUND, "oracle"]
     unavailable += [] if all(map(_suits_the_genie, scenarios)) else [GENIE]
     if left_out := [entry.label for entry in entries if entry.identity in unavailable]:
@@ -243,8 +244,8 @@ def _job(entry: Entry, variation: Variation, conditions: Conditions, snr_db: flo
             f"{entry.label} cannot take data.{' or data.'.join(refused)}: compare methods such as "
             f"auto, unfolded-paths, unfolded-spectra and {'omp' if schedule else 'als'}"
         )
-    # Some methods have an option `snr_db`, which sets their published threshold for pruning. They
-    # are given the true SNR only if they are given the noise variance.
+    # Some methods have an option `snr_db`, which sets their published threshold for pruning. It is
+    # set to the true SNR only if the methods are given the noise variance.
     snr_option: dict[str, Any] = {"snr_db": snr_db} if conditions.known_noise else {}
     offered = snr_option | shared_options
     options = {name: value for name, value in offered.items() if name in entry.option_names}
@@ -255,9 +256,9 @@ def _job(entry: Entry, variation: Variation, conditions: Conditions, snr_db: flo
     recipe = recipe | conditions._asdict() | {"snr_db": snr_db, "options": dict(options)}
     recipe["method"] = entry.identity or f"own {entry.label}{entry.run}"
     # An option may name a checkpoint, whose contents can change while its path stays the same.
-    recipe |= {name: file_digest(Path(part)) for name, part in options.items() if is_path(part)}
+    recipe |= {name: file_digest(Path(value)) for name, value in options.items() if is_path(value)}
     # The option `candidates` lists the methods that `auto` combines, which may be checkpoints too.
-    files = [part for part in _listed(options.get("candidates", ())) if is_path(part)]
+    files = [method for method in _listed(options.get("candidates", ())) if is_path(method)]
     recipe |= {str(file): file_digest(Path(file)) for file in files}
     reusable = entry.identity is not None
     try:
@@ -276,7 +277,7 @@ def _job(entry: Entry, variation: Variation, conditions: Conditions, snr_db: flo
             require(not schedule, f"drift cannot be combined with data.{schedule}")
         else:
             require(isinstance(value, bool | None), f"{name} must be true or false, not {value!r}")
-    # Unless its covariances are given, `lmmse` is bound by `measure.py`, which first learns them.
+    # Unless its covariances are given, `measure.py` learns them and then builds LMMSE's estimator.
     needs_covariances = entry.method is METHODS["lmmse"] and "covariances" not in options
     estimator = None if entry.method is None or needs_covariances else entry.method.bind(**options)
     return Job(entry, estimator, link_options, scenario, snr_db, varied, conditions, text, reusable)

@@ -26,9 +26,9 @@ _POWER_RATIOS = ("nmse", "pilot_nmse", "predicted_nmse", "noise_ratio")
 _FIRST_METRICS = (*_POWER_RATIOS, "srr", "ser", "perfect_ser", "iterations")
 _LATER_METRICS = ("direct_error", "rate", "perfect_rate", "random_rate")
 # These map each character that LaTeX would misread to a command that prints it.
-_SIGNS = {"\\": "backslash", "~": "asciitilde", "^": "asciicircum"}
-_SIGNS |= {"<": "less", ">": "greater", "|": "bar"}
-_LATEX_ESCAPES = {sign: rf"\text{name}{{}}" for sign, name in _SIGNS.items()}
+_SIGN_NAMES = {"\\": "backslash", "~": "asciitilde", "^": "asciicircum"}
+_SIGN_NAMES |= {"<": "less", ">": "greater", "|": "bar"}
+_LATEX_ESCAPES = {sign: rf"\text{name}{{}}" for sign, name in _SIGN_NAMES.items()}
 _LATEX_ESCAPES |= {sign: "\\" + sign for sign in "#%&_{}"}
 _LATEX_ESCAPES |= {sign: f"{{{sign}}}" for sign in "-`'[*"}
 _LATEX_ESCAPES |= {"$": r"{\char36}", "−": "$-$", "±": r"$\pm$", "∞": r"$\infty$"}

@@ -60,7 +60,7 @@ def opened(source: Source, ours: str, input_file: Variables) -> Iterator[Variabl
 
     `ours` is this library's name for the array, such as H_bs. In a separate file, the array is the
     variable that the user chose. If none was chosen, it is the variable called `ours`, or else the
-    only numeric one. A .npy file is its own array. Text and Touchstone files are not opened here.
+    only numeric one. A .npy file is its own array. `source` must not be a text or Touchstone file.
     The caller reads the array with `load(ours)` of the file that is yielded.
     """
     if source.path is None:

@@ -45,11 +45,11 @@ MODEL_FEATURES = 20  # These are a method's own statistics, padded with zeros if
 _FEATURES = {"link": LINK_FEATURES, "fit": FIT_FEATURES, "model": MODEL_FEATURES}
 _PAIR_FEATURES = 10  # `_pair_features` returns this many.
 _ROUNDS = 2  # The fits exchange information this many times. The value is empirical.
-# A fit with a smaller share than this is dropped, since a fit with a very large error would spoil
-# the blend even at that share. The value is empirical.
+# A fit whose *share*, its fraction of the blend, is below this is dropped, since a fit with a very
+# large error would spoil the blend even at that share. The value is empirical.
 _MIN_SHARE = 0.06
 # The fit with the largest share takes over another fit's share if their squared distance is below
-# this fraction of its own squared error. Blending them would gain only about a tenth of a decibel.
+# this fraction of the first fit's squared error. Blending them would gain only about 0.1 dB.
 _MERGE_DISTANCE = 0.1
 # Below this NMSE, shrinking an estimate would gain under a hundredth of a decibel.
 _ACCURATE_NMSE = 1e-3
@@ -70,15 +70,15 @@ class Kind(IntEnum):
     LOW_RANK_LS = 4  # least squares, truncated to a low rank
     ALS = 5  # alternating least squares on the two links
     SPECTRA = 6  # the spectrum layers
-    # This is the first pass, improved by further searches. It comes late, since it is slow under
-    # rich scattering, where the spectrum layers do better.
+    # This is the first pass, continued with more paths and restarts. It comes late, since it is
+    # slow under rich scattering, where the spectrum layers do better.
     REFINED = 7
     REFINED_REMAINDER = 8  # the refined paths, plus their remainder
     OTHER = 9  # any other method, which is weighted by its residual and its distances
 
 
 REMAINDERS = (Kind.FIRST_REMAINDER, Kind.REFINED_REMAINDER)
-PATH_KINDS = (Kind.GRID, Kind.FIRST_PASS, Kind.REFINED, *REMAINDERS)  # These list paths.
+PATH_KINDS = (Kind.GRID, Kind.FIRST_PASS, Kind.REFINED, *REMAINDERS)  # fits with a list of paths
 # `state_of` returns this many features before those of the surface and the radio. Each kind has its
 # model's features, and its presence and share under both hypotheses. The last 5 are the verdict's.
 _STATE_FEATURES = LINK_FEATURES + FIT_FEATURES + len(Kind) * (MODEL_FEATURES + 4) + 5
@@ -364,7 +364,7 @@ class _FurtherTerms(nn.Module):
 def _with_further_terms(referee: Referee, weights: dict[str, Tensor], prefix: str, *_: Any) -> None:
     """Add untrained `_FurtherTerms` to the `weights` that are being loaded, if those lack them.
 
-    This lets checkpoints of the formats 5 and 6 load. Untrained, these terms are zero.
+    This lets older checkpoints load. Untrained, these terms are zero.
     """
     for name in ("for_surfaces", "for_radios"):
         untrained = referee.get_submodule(name).state_dict(prefix=f"{prefix}{name}.")

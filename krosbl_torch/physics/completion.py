@@ -25,7 +25,7 @@ def completion(
 
     The variance is that of the part of wanted·x which the matrix misses in a noiseless snapshot.
 
-    - `sensed` (..., E, N) and `wanted` (..., Q, N) are the responses to the N grid points.
+    - `sensed` (..., E, N) and `wanted` (..., Q, N) are the responses to the N directions or delays.
     - `covariance` (..., E, E) is the mean of z·zᴴ over the snapshots.
     - `noise_var` (...) is the noise variance σ² of each entry of z.
 

@@ -89,7 +89,7 @@ def through_variance(
         for Bi, gamma, eigenvalues in zip(B, gammas, pi, strict=True)
     ]
     axis_weights[j] = torch.diag_embed(gammas[j].square())
-    summed_grad = kron.unfold(kron.multiply_axes(grad, axis_weights), j)  # (n, Nj, other rows)
+    summed_grad = kron.unfold(kron.multiply_axes(grad, axis_weights), j)  # (n, Nj, Π other Mi)
     W = kron.unfold(W, j)
     pair_weights = (W.unsqueeze(2) * W.unsqueeze(1)).flatten(1, 2) @ summed_grad.mT  # (n, Mj², Nj)
     # (n, Mj, Mj, Nj): each column of Bj times its own adjoint.
@@ -118,7 +118,7 @@ def through_quadratic_form(
     `weighted` (n, M1, …, Md) is W times the outer product of the other axes' π. `terms` (n, Mj,
     other entries) is its unfolding, and f (n, Mj) is the sum of `terms` over their last axis. The
     form is then s = φᴴC⁻¹φ, summed over the other axes' grids with their γ as weights. For an
-    average over those axes' eigenvectors instead, the caller multiplies `terms` by its weights.
+    average over those axes' eigenvectors instead, `terms` also includes the average's weights.
 
     Along the other axes the form is a trace, which depends only on π and needs no pullback.
     """

@@ -48,7 +48,7 @@ _LINK_ARGUMENTS = (
 # The spectra's grid of Doppler shifts is made for one duration of the window. The fit restarts once
 # that duration has grown or shrunk by this empirical factor.
 _MOST_DURATION_RATIO = 2.5
-# A review, which takes as long as a few frames, is due after this many windows of new settings.
+# A review, which takes as long as a few frames, is due after this many times `window` new settings.
 _WINDOWS_PER_REVIEW = 2
 # The spectra count as failed only if their residual variance is this many times the noise variance,
 # and the paths if their forecast is this many times that at the last review. The factor (6 dB) is
@@ -117,7 +117,7 @@ class Tracker:
         fitted_window = estimate._measurement  # the whole window that was fitted, not the frame
         assert fitted_window is not None
         flat = estimate._flat()  # in tensors, with one batch axis n
-        # `estimate_channel` has replaced the `Task` in `carried` by the fit's updated `Learned`.
+        # `estimate_channel` has replaced the `Task` in `carried` by the two updated models.
         learned = fitted_window.options.carried
         # `_motion` is the channel through the surface as a function of time.
         prediction = Prediction(flat._motion, flat.direct, flat.noise_var, flat.predicted_nmse)
@@ -236,7 +236,7 @@ class _FrameEstimator(Follower):
 
         # A fit from few settings can end in a wrong local optimum, which single updates would never
         # leave. So the fit restarts whenever the settings have doubled, or have filled the window.
-        old_count = progress.settings_at_start
+        old_count = progress.settings_at_start  # at the last fit from scratch
         has_grown = (count > old_count) & (count >= (2 * old_count).clamp_max(self.size))
         old_duration = progress.duration_at_start
         is_longer = duration > _MOST_DURATION_RATIO * old_duration
@@ -253,8 +253,8 @@ class _FrameEstimator(Follower):
         is_review = afresh | (progress.since_review + added >= _WINDOWS_PER_REVIEW * self.size)
 
         # The normal equations for H_bs are running sums over w windows' worth of settings. H_bs is
-        # updated once the fraction of the window not yet in those sums reaches min(w / 2, 1). So
-        # the better H_bs is known, the less often it is updated.
+        # updated once `new_to_station`, the fraction of the window not yet in those sums, reaches
+        # min(w / 2, 1). So the better H_bs is known, the less often it is updated.
         windows_in_sums = learned.spectra.past.windows[:, 0]  # w, at the first subcarrier
         new_to_station = (progress.new_to_station + added / measurement.Y.shape[2]).clamp_max(1)
         updates_station = 2 * new_to_station >= windows_in_sums.clamp_max(2)

@@ -27,7 +27,7 @@ from krosbl_torch.physics.motion import before_pause
 from krosbl_torch.result import ChannelEstimate
 
 # A prediction has not failed unless its NMSE on a frame exceeds this empirical value. An unrelated
-# channel gives an NMSE of 1 or more, and a user who is only tracked badly gives much less.
+# channel gives an NMSE of 1 or more, and a poor estimate of the right channel much less.
 FAILED_NMSE = 0.3
 # The NMSE must also exceed this multiple of its expected value, or else `_SURELY_FAILED_NMSE`. Both
 # values are empirical.
@@ -124,7 +124,7 @@ def _joined(old: Window, new: Window) -> Window:
 
 
 def _prediction_failure(prediction: Prediction, old: Measurement, frame: Measurement) -> Tensor:
-    """Return the NMSE (n,) of the Y predicted for a frame where that has failed, and else zero.
+    """Return the NMSE (n,) of a frame's predicted Y if the prediction has failed, and else zero.
 
     The NMSE is (‖Y − predicted Y‖² − noise energy) / signal energy, and at most 1. The signal
     energy is the received or the predicted one, whichever is larger, so it stays positive if Y is

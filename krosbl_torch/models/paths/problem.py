@@ -27,10 +27,10 @@ from krosbl_torch.physics.settings import USER, Diagonal
 class Axis(NamedTuple):
     """One factor of the Kronecker dictionary: an aperture of Q elements, and a K×Q sensing matrix.
 
-    The surface is observed through the `other_link`, which has R outputs. Its effective sensing
-    matrix then has R·K rows, and row (r, k) is the elementwise product other_link[r] ∘ sensing[k].
-    Without `other_link`, R = 1. The sensing matrix has unit Frobenius norm, so a path's column has
-    unit energy on average over its directions.
+    While one link is fitted, the surface is observed through the `other_link`, which has R outputs.
+    The effective sensing matrix then has R·K rows, and row (r, k) is the elementwise product
+    other_link[r] ∘ sensing[k]. Without `other_link`, R = 1. The sensing matrix has unit Frobenius
+    norm, so a path's column has unit energy on average over its directions.
     """
 
     aperture: Any
@@ -129,7 +129,7 @@ class Axis(NamedTuple):
             outputs = outputs.unflatten(-1, (orders, -1))  # (..., P, R, orders, K)
             return outputs.movedim(-2, -4).flatten(-2)
 
-        # Over a band, the derivatives still lack the factor `stretch` of the chain rule.
+        # Over a band, this multiplies the derivatives by each subcarrier's `stretch`.
         return self.aperture.with_chain_rule(self._in_blocks(sensed, response, matrix))
 
     def _in_blocks(
