@@ -3,7 +3,7 @@
 A `Problem` holds the measurement with Y and Theta scaled to unit norm, and with Y reduced to its
 P = min(M, K_P) independent pilot symbols. Its received values `y` are (n, P, R, K), and its
 `noise_var` is theirs. `station` (n, R, L) is the station's link after any combiner, and `user`
-(n, P, L) is the transposed user's link times those P pilot symbols. So y[p, r, k] is modelled as
+(n, P, L) is (H_ms·X)ᵀ for those P pilot symbols, up to a scale. So y[p, r, k] is modelled as
 station[r]·Θ_k·user[p]ᵀ, which `problem.settings.channel(station, user)` computes.
 
 A pass updates both links once, and a start is a run of passes from one initial value. `freedom` is
@@ -78,13 +78,13 @@ def fit_blocks(
     Each observation gets at most `starts` (n,) starts. A further start is tried until the
     residual is no larger than the noise, or until two starts give the same channel. If neither
     happens, the predicted NMSE is at least the `_distance` from the best fit to a fit from another
-    start. It is 1 if the only start leaves a residual above the noise.
+    start. It is 1 if there is only one start, and its residual fails the test against the noise.
 
     `can_test_residual` (n,) is true where the received values so outnumber the unknowns that a
     wrong fit would leave a large residual. Only there is the residual compared with the noise.
 
     `layers` is the most passes from one start, and `tol` the relative change of the fitted y at
-    which they stop. `ridge` multiplies the weight of a Gaussian prior on the links.
+    which they stop. `ridge` multiplies the ridge weight σ²/v, for the links' prior variance v.
     """
     problem = Problem.of(measurement)
     fit_from = partial(_fit_from, freedom=freedom, layers=layers, tol=tol, ridge=ridge)
@@ -284,7 +284,7 @@ def _block_phases(
     G = blocks.shape[2]
     station, user = (one_link.conj().unflatten(2, (-1, G)) for one_link in (station, user))
     count, _, groups, _ = station.shape
-    # The index b counts the full blocks, and i the rows of one block.
+    # Correlate with the station's link first. b counts the full blocks, and i the rows of one.
     matched = torch.einsum("nprk,nrbi->npbik", residual, station)
     # pairs[n, b, i, j] is the correlation of the residual with the term of the entry [i, j].
     pairs = station.new_zeros(count, groups, G, G)

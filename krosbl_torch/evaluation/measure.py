@@ -5,9 +5,9 @@ and the user sends K_P pilot symbols under each setting. The user has M antennas
 has B. A cascaded channel (n, M·B, L) has the entry H_bs[b, l]·H_ms[l, m] at [m·B + b, l]. Over a
 band of F subcarriers, it is (n, F, M·B, L).
 
-A job's `entry` is the method as the user listed it, and its `estimator` is that method with its
+A job's `entry` is the method as the caller listed it, and its `estimator` is that method with its
 options bound. The two references have no estimator and no `entry.method`. The `entry.identity` of a
-built-in method is its name. A job's `link_options` are the user's options that describe the link,
+built-in method is its name. A job's `link_options` are the caller's options for the measurement,
 such as `direct`, and its `conditions` hold the arguments of `compare`, such as the number of
 channels. The method "oracle" is least squares on the true paths' directions.
 """
@@ -107,13 +107,13 @@ def _batch_size(narrowband_size: int, scenario: Scenario) -> int:
 def measure_block(job: Job, draw: Draw) -> dict[str, Tensor]:
     """Return each metric (n,) of a draw, which is first moved to the job's device."""
     device = torch.device(job.conditions.device)
-    with _moved(job.entry.given, device):  # `given` is the user's object, or a name or a path.
+    with _moved(job.entry.given, device):  # `given` is the method: an object, a name or a path.
         return _metrics(job, draw.to(device))
 
 
 @contextmanager
 def _moved(method: Any, device: torch.device) -> Iterator[None]:
-    """Move a user's module from the CPU to `device` for the `with` block, and then move it back."""
+    """Move the caller's module from the CPU to `device` for the `with` block, and then back."""
     is_module = isinstance(method, nn.Module)
     tensors = [*method.parameters(), *method.buffers()] if is_module else []
     if device.type == "cpu" or not tensors or not all(tensor.is_cpu for tensor in tensors):
@@ -148,8 +148,8 @@ def _metrics(job: Job, draw: Draw) -> dict[str, Tensor]:
     if rays is not None and job.entry.identity == "oracle":
         # The true direction cosines are added to the measurement's options.
         measurement = measurement.assuming(cosines=rays.cosines)
-    # The method learns which users share H_bs only with `shared_link`. It gets the settings' times
-    # only if it can model a moving user, and the user has not set `times=False`.
+    # The method is told which users share H_bs only with `shared_link`. It gets the settings' times
+    # only if it can model a moving user, and the caller has not set `times=False`.
     users = measurement.users if job.link_options.get("shared_link") else 1
     uses_times = job.estimator.follows_motion and job.link_options.get("times") is not False
     measurement = replace(measurement, users=users, times=measurement.times if uses_times else None)
@@ -266,7 +266,7 @@ def _wired_scores(
 
 
 def _with_net_rate(job: Job, rates: dict[str, Tensor]) -> dict[str, Tensor]:
-    """Add net_rate = rate·(1 − pilot symbols of one frame/coherence), which is at least 0.
+    """Add net_rate = rate·(1 − K_I·K_P/(frames·coherence)), which is at least 0.
 
     The K_I settings are spread over `frames` frames, between which the user moves. Without motion
     there is one frame. `coherence` is the number of symbols for which the channel stays the same.
@@ -283,8 +283,8 @@ def _srr(estimate: ChannelEstimate, draw: Draw) -> Tensor | None:
     """
     if draw.channels.support is None:  # The true paths do not lie on a grid.
         return None
-    # The true support and γ have one factor (n, Nj) for each array. Their outer products, and the
-    # estimate's own `support` if it has one, are (n, N1, N2, N3).
+    # The true support and γ have one factor (n, Nj) for each array's Nj grid points. Their outer
+    # products, and the estimate's own `support` if it has one, are (n, N1, N2, N3).
     true = kron.outer(draw.channels.support)
     estimated = estimate.support
     if estimate.gammas is not None and [g.shape[1] for g in estimate.gammas] == [*true.shape[1:]]:

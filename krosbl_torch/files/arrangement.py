@@ -37,7 +37,7 @@ Arrangement = dict[str, Layout]  # the layout of each variable, by its library n
 
 _MAX_LISTED_ARRANGEMENTS = 4  # A message lists at most this many arrangements.
 # A Theta with three axes may hold patterns, or a matrix (L, K_I) for each observation. If that
-# matrix has K_I ≤ L, patterns are ruled out if the ratio of their sides exceeds this, as is rare.
+# matrix has K_I ≤ L, patterns are considered only up to this ratio of their long and short sides.
 # A larger value makes more files ambiguous, and a smaller one misreads long, narrow surfaces.
 _MAX_ASPECT = 4
 # This matches the names under which files often store subcarriers, such as f, f_sc or cfg.freqs.
@@ -60,8 +60,8 @@ def load_arranged(
         axes: the user's names for the stored axes of some variables, which are then not inferred.
         downlink: whether the links are stored transposed, as for a signal from the station to the
             user. With None they are read as an uplink, with a warning if they look like a downlink.
-            A downlink with no batch and no `axes` is read as users with one antenna each. For a
-            measurement or a design, which has no links, pass False.
+            In a downlink with no batch and no `axes`, each row of H_ms is a user with one antenna.
+            For a measurement or a design, which has no links, pass False.
         batch: the likely sizes of the batch axes. Arrangements that have them are preferred.
         matrices: whether each setting is a block-diagonal matrix, so that Theta is (L, G, K_I).
         per_setting: those of "X" and the combiner "W" that change with the setting. With "X", X is
@@ -169,7 +169,7 @@ def _options(
         # The traces are (F, K_I). Without `frequencies`, each frequency is its own observation.
         return [Layout(array.shape, (BAND if convention.wideband else BATCH, "K_I"))]
     if file.stored[name].kind == TABLE and name in ("Y", "Theta"):
-        # A table has a row for each setting, or else a column for each setting.
+        # A table has a row or a column for each setting. Two real columns of Y may also be PARTS.
         other_axis = "B" if name == "Y" else "L"
         orders = [("K_I", other_axis)]
         if not np.array_equal(array, array.T):  # A symmetric table is the same in both orders.
@@ -238,7 +238,7 @@ def missing_key_message(file: Variables, name: str, K_I: int) -> str:
 def _choose(
     file: Variables, candidates: list[Arrangement], convention: Convention, axes: AxisNames
 ) -> Arrangement:
-    """Return the only candidate, or of several the only unsplit one, with a warning.
+    """Return the only candidate. If there are several, warn and return the only unsplit one.
 
     A split that the user has declared in `axes` does not count. If no candidate fits, or the choice
     stays open, raise an error that says what the user can do.

@@ -79,7 +79,7 @@ def fixed_combiner(file: Variables, Y_sizes: Received) -> np.ndarray | None:
                 f"W was read as real and imaginary parts, but {key_hint}. "
                 f"Otherwise say {file.key('W')}=W"
             )
-        W = file.load("W", ("R", "B", *[PARTS] * has_parts))
+        W = file.load("W", ("R", "B", *[PARTS] * has_parts))  # The axes go to the summary.
         return W[..., 0] + 1j * W[..., 1] if has_parts else W
     return None
 
@@ -91,7 +91,7 @@ def combiners_per_setting(file: Variables, Y_sizes: Received, declared: Any) -> 
     """
     convention, key = _convention(file), f"{file.section}axes.W"
     # A W that is empty or not numeric is missing from `file.stored`, but `file.sources` has the
-    # file's name for it. `add` registers an empty W, and refuses one that is not numeric.
+    # file's name for it. `add` refuses a W that is not numeric. An empty one is refused below.
     if "W" not in file.stored and not ("W" in file.sources and file.add("W", file.sources["W"])):
         raise KroSBLError(
             f"combiner_as=per_setting needs a variable W, {convention.wanted('W')}. Found "
@@ -111,8 +111,8 @@ def combiners_per_setting(file: Variables, Y_sizes: Received, declared: Any) -> 
                 f"conjugate, say {key}=[{','.join(transposed[0].axes)}]"
             )
     else:
-        users_layout = layouts.declared(key, declared, array, internal_axes)
-        fitting = [users_layout] if _fits(users_layout, Y_sizes) else []
+        declared_layout = layouts.declared(key, declared, array, internal_axes)
+        fitting = [declared_layout] if _fits(declared_layout, Y_sizes) else []
     require(
         fitting,
         f"W is {show(array.shape)}, but combiner_as=per_setting needs {convention.wanted('W')}, "

@@ -67,7 +67,8 @@ def _from_standard(
 
     Args:
         source: the model's name, which must be "tr38901".
-        kind: the propagation environment.
+        kind: "street_nlos", "street_los" or "office". Only in the first has the user no line of
+            sight to the surface.
         irs_shape: the surface's number of elements on a line, or its (rows, columns). `ms_shape`
             and `bs_shape` are the same for the antennas of the user and of the station.
         spacing: the distance between elements in wavelengths, for all three arrays or for each.
@@ -101,12 +102,12 @@ def _from_file(
     `_from_standard`, except that an array of no given shape is linear.
 
     Args:
-        names: the file's names for H_bs, H_ms, H_direct and frequencies, where they differ.
+        names: the file's names for H_bs, H_ms, H_direct and frequencies, if it uses other names.
         axes: the names of a variable's stored axes, where its sizes are ambiguous.
-        downlink: whether the file holds each matrix transposed. None is like False, but warns if
-            the shapes suggest a downlink.
+        downlink: whether the file holds each matrix transposed, as H_bs (L, B) and so on. None is
+            like False, but warns if the shapes suggest a downlink.
         direct: whether to use the file's H_direct, if it has one.
-        split: "all", or the fixed "train", "validation" or "test" share of the channels.
+        split: "all", or a fixed share of the channels: "train" 5/8, "validation" 1/8 or "test" 1/4.
         irs_positions: a row of coordinates in wavelengths for each element, in place of
             `irs_shape`. `ms_positions` and `bs_positions` are the same for the antennas.
         irs_panels: the shape or the positions of each panel, for a surface of several panels.

@@ -3,12 +3,13 @@
 A network is an unfolded algorithm. It converts a measurement to a *view*, which holds the data at
 unit scale and never changes. Each layer maps the view and a *state* to the next state, and the last
 state is converted to an estimate. The *pipeline* (`estimation/pipeline.py`) surrounds all this with
-checks of the input and with steps that simplify the measurement. Those equalise the noise of
-settings that have different weights, undo the radio's drift of phase or gain, and project a direct
-path out of Y. The *diagnosis* runs last. It looks for the cause of a poor fit, and warns of it.
+checks of the input and with steps that simplify the measurement. Those scale the settings to one
+noise variance, undo the radio's drift of phase or gain, and project a direct path out of Y. The
+*diagnosis* runs last. It looks for the cause of a poor fit, and warns of it.
 
 There are n observations and F subcarriers. The user has M antennas, the station B, and the surface
-L elements. A *depth* is a number of layers that have been run.
+L elements. A *depth* is a number of layers that have been run. `@full_precision` switches off
+autocast and TF32.
 """
 
 from collections.abc import Callable, Collection, Iterator, Sequence
@@ -53,8 +54,8 @@ class ChannelEstimator(nn.Module):
     def forward(self, Y: Any, X: Any, Theta: Any, noise_var: Any = None, **link: Any) -> Tensor:
         """Return the cascaded channel (..., M·B, L), or (..., F, M·B, L) over a band.
 
-        The arguments are those of `estimate_channel`, such as `irs_shape`. Precision and device
-        follow Y. The diagnosis is skipped.
+        `link` holds keyword arguments of `estimate_channel`, such as `irs_shape`. Precision and
+        device follow Y. The diagnosis is skipped.
         """
         # The checks of the input cannot be compiled, so `torch.compile` is turned off for this
         # call. Under `torch.export` the call goes on, and those checks raise an error.
@@ -152,7 +153,7 @@ class Network(ChannelEstimator, Generic[View, State]):
     # In training, a *stage* is the layers up to one of the `stage_depths`, or up to the end. The
     # channel after each stage has its own term in the loss.
     earlier_weight = 0.0  # the weight in the training loss of each stage before the last
-    truncates = False  # whether training stops the gradient between stages
+    truncates = False  # whether the gradient stops between stages, unless `trains_forecast`
     trains_forecast = False  # whether training scores the forecast as well as the channel
     _compiled_advance: Callable[..., Any] | None = None
 

@@ -60,7 +60,7 @@ class Problem:
     def snr_db(self, noise_var: Tensor, pooled: bool = False) -> Tensor:
         """Estimate the SNR (n,) in dB of one measurement, as (power − σ²) / σ².
 
-        If `pooled`, it is multiplied by the number of measurements. The clamps only keep it finite.
+        If `pooled`, that ratio is multiplied by the number of measurements. Clamps keep it finite.
         """
         ratio = self.power / torch.maximum(noise_var, 1e-12 * self.power).clamp_min(1e-30)
         return 10 * ((ratio - 1).clamp_min(1e-10) * (self.measurements if pooled else 1)).log10()
@@ -76,7 +76,7 @@ class Problem:
 
     @full_precision
     def keep_columns(self, columns: Sequence[Tensor]) -> "Problem":
-        """Return the equivalent problem with only some columns of each factor.
+        """Return the problem with only some columns of each factor, as if the others had γ = 0.
 
         `columns[j]` (n, any) holds the indices of the columns of Φj to keep.
 

@@ -43,8 +43,8 @@ _OBSERVATIONS_PER_SCENARIO = 8
 _SNR_DB = (-12.0, 42.0)  # Each observation's SNR is uniform in this range.
 _CLEAN_SNR_DB = (40.0, 80.0)  # One scenario in twenty has this range, and double precision.
 # A path through the surface is a pair of a path of the user's link and a path of the station's. The
-# time of `Kind.REFINED` grows with the pairs that it adds. With 40 it is about that of the spectrum
-# layers, and its price is unchanged. Each pair more or less changes the price by 0.01 dB.
+# time of `Kind.REFINED` grows with the pairs that it adds. With 40 pairs it is about that of the
+# spectrum layers. Its price rises by 0.01 dB for each pair above 40, and falls for each one below.
 _PRICE_PER_PAIR_DB = 0.01
 _USUAL_PAIRS = 40
 
@@ -83,7 +83,7 @@ def fitted(index: int, seed: int, family: str | None = None) -> Fitted:
 
     `family` selects the scenarios: None gives ordinary ones. "surfaces" gives surfaces that are not
     one uniform array of independent elements. "radios" gives K_P < M, few receive chains, or an X
-    or a combiner that changes with the setting. A candidate that raises `Declined` has no fit.
+    or a combiner that changes with the setting. A candidate that does not apply has no fit.
     """
     rng = random.Random(f"referee {seed} {index}")
     generator = seeded(seed, "train", index)
@@ -135,7 +135,7 @@ def fitted(index: int, seed: int, family: str | None = None) -> Fitted:
     measurement = with_station_start(measurement.without_direct() if stated_direct else measurement)
 
     estimates: dict[tuple[Kind, bool], ChannelEstimate] = {}
-    # `named` lists the candidates of one default method. The path layers have several stages.
+    # `named` lists the stages of one of `auto`'s default methods. Each stage is a candidate.
     for candidate in (stage for name in candidates.DEFAULT for stage in candidates.named(name)):
         # A direct path that the caller announced was removed above, so False applies then too.
         for direct in (False, True) if stated_direct is None else (False,):

@@ -59,7 +59,7 @@ class Gains(NamedTuple):
     def centred(self, is_used: Tensor) -> "Gains":
         """Return these gains with a mean phase and delay of zero over the mask `is_used` (n, K_I).
 
-        A phase or a delay that all settings share cannot be told from one of the channel.
+        A phase or a delay that all settings share cannot be told from the channel's own.
         """
         phase = self.phase - (is_used * phasor(self.phase)).sum(1, keepdim=True).angle()
         delay = self.delay - (is_used * self.delay).sum(1, True) / is_used.sum(1, True)
@@ -110,11 +110,11 @@ def refitted(
     correlation = _summed_at_delay(correlations, offsets, extra_delay)
     magnitude = correlation.abs()
 
-    # Estimate the noise variance from the energy that no gain can explain. Paths that the fit
-    # lacks act as further noise. They disturb modulus and phase equally, so the scatter of the
-    # part that drifts less measures them, and the larger of the two estimates is used. A scatter
-    # is doubled because one real part holds half of a complex variance. The unexplained energy has
-    # `entries` − 1 dimensions in each setting, since the gain takes one.
+    # The noise variance is the larger of two estimates. The first is from the energy that no gain
+    # can explain, which has `entries` − 1 dimensions in each setting, since the gain takes one. The
+    # second is from the scatter of the remaining gains around 1, and includes paths that the fit
+    # lacks. Those disturb modulus and phase equally, so the part that drifts less is used. A
+    # scatter is doubled because one real part holds half of a complex variance.
     unexplained = (kron.abs2(corrected).sum((1, 3)) - magnitude.square() / power).sum(1, True)
     modulus_scatter = 2 * ((magnitude - power).square() / power).sum(1, True)
     phase_scatter = 2 * (correlation.imag.square() / power).sum(1, True)
@@ -166,7 +166,7 @@ def refitted(
 
 
 def delays(correlations: Tensor, offsets: Tensor, penalty: Tensor | float = 0.0) -> Tensor:
-    """Return the delay d (n, K_I) that maximises ``|Σ_f correlations[f] · exp(j·offsets[f]·d)|``.
+    """Return the delay d (n, K_I) of largest height ``|Σ_f correlations[f]·exp(j·offsets[f]·d)|``.
 
     `correlations` is (n, F, K_I). A grid search is refined by two Newton steps. Delays beyond ±1
     lie outside the main lobe around zero, and `penalty` (n, 1, 1) is subtracted from their height.
