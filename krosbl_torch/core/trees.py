@@ -106,7 +106,7 @@ def join(parts: Iterable[Tree]) -> Tree:
 def by_key(function: Callable[[Any, Tensor | slice], Tree], keys: Tensor) -> Tree:
     """Group the rows by their `keys` (n,), and call function(key, rows) once for each group.
 
-    Return the results as one tree, in the original order of the rows.
+    `rows` is a mask (n,) or a slice. Return the results as one tree, in the original order.
     """
     values = sorted(set(keys.flatten().tolist()))
     if len(values) == 1:

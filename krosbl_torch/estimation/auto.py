@@ -124,6 +124,7 @@ class Auto(ChannelEstimator):
         if len(self.networks):  # All networks start from the same initial H_bs, so find it once.
             measurement = with_station_start(measurement)
         fits = Fits(measurement, self.users)
+        # A method raises `Declined` if it does not apply to the measurement.
         reasons: dict[str, str] = {}  # why each method has declined, for the error message
         # For each method, a mask (n,) of the observations that it has declined.
         declined = {each.name: torch.zeros_like(fits.has_fit) for each in self.candidates}
@@ -177,9 +178,9 @@ def _worth_running(
     """Return the calls of the candidate to make under one hypothesis, as pairs (start, mask).
 
     `gains` (n, kinds, 2) are the referee's expected gains in dB, by `Kind` and by `direct`.
-    The masks (n,) cover the `eligible` (n,) observations whose expected gain exceeds the price, or
-    which have no fit yet. `start` is the earlier stage's estimate of the masked observations, or
-    None for a candidate that does not continue from an earlier stage.
+    The masks (n,) cover the `eligible` (n,) observations whose expected gain exceeds the price for
+    a measurement of this size, or which have no fit yet. `start` is the earlier stage's estimate of
+    the masked observations, or None for a candidate that does not continue from an earlier stage.
     """
     gain = gains[:, candidate.kind, int(direct)]
     is_worthwhile = (gain > candidate.price_on(fits.measurement)) | ~fits.has_fit
@@ -353,7 +354,7 @@ def _floor(fits: Fits, verdict: Verdict) -> Tensor:
         floor = zero_filled(fit.rows, len(fit.ran), floor)
         if fit.kind is Kind.SPECTRA:
             nmse = _nmse_after_shrinkage(log_nmse)
-            # Users who are wrongly said to share H_bs spoil a fit of the spectra.
+            # A fit of the spectra has an extra error if its users are wrongly said to share H_bs.
             sharing_floor = floors.of_shared_spectra(fits.measurement, nmse, verdict.forecast)
             # This error belongs to one fit alone, so it enters the blend's NMSE times share².
             # The second factor of `share` is in the sum below.

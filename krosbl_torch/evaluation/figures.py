@@ -97,7 +97,7 @@ def write(
     # The overview has a column for each panel, and a row for each value that is held fixed.
     columns = {panel: charts(results, panel) for panel in panels}
     rows = list(zip(*columns.values(), strict=True))
-    # `left_out` gives a note on the channels of a file that were skipped, or the empty string.
+    # `left_out` gives a note on the channels of a data file that were skipped, or "".
     notes = [f"{max(result.channels for result in results)} channels a point", left_out(results)]
     size = max(_CHART_INCHES * len(columns), _MIN_COMPARISON_INCHES), _CHART_INCHES * len(rows)
     figures = {"comparison": _figure(rows, size, styles, "; ".join(filter(None, notes)))}

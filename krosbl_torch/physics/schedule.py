@@ -26,7 +26,7 @@ class Schedule(NamedTuple):
     """
 
     X: Tensor  # (..., K, M, K_P)
-    W: Tensor  # (..., K, R, B), scaled so that the noise in Y is white
+    W: Tensor  # (..., K, R, B), transformed so that the noise in Y is white
     # (..., N, D): a basis of the subspace that has been projected out of the flattened Y, to
     # remove a direct path. The columns are orthonormal, except for zero columns that pad to D.
     removed: Tensor | None = None
@@ -160,7 +160,7 @@ def with_one_combiner(Y: Tensor, W: Tensor) -> tuple[Tensor, Tensor] | None:
 
 
 def with_one_x(Y: Tensor, X: Tensor) -> tuple[Tensor, Tensor] | None:
-    """Replace per-setting pilots X (n', K, M, K_P) by fixed pilots. Return a new Y and those.
+    """Replace per-setting pilots X (n', K, M, K_P) by fixed pilots, and return Y and those pilots.
 
     If all settings have the same X, the results are Y (n, F, K, R, K_P) unchanged and X
     (n', M, K_P). If X_k·X_kᴴ is the same invertible matrix for all k, which needs K_P ≥ M, the

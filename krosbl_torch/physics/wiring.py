@@ -25,7 +25,7 @@ _MAX_NORM_RATIO = 1e5
 class Wiring:
     """How the loads Φ of a setting give its matrix Θ.
 
-    Φ is diagonal, or has blocks of G elements on a beyond-diagonal surface. Without coupling Θ = Φ.
+    Φ is diagonal, or has G×G blocks on a beyond-diagonal surface. Without coupling Θ = Φ.
     With the scattering matrix S between the elements, Θ = (I − Φ·S)⁻¹·Φ, which is a full matrix.
     """
 

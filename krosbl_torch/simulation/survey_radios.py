@@ -30,8 +30,8 @@ def radio_keys(rng: random.Random) -> dict[str, Any]:
     The referee is the network with which `auto` weighs its candidate estimates.
 
     Every scenario has a direct path at 0 dB, which the training later rescales or removes for each
-    channel. If the key `settings` is absent, the training also replaces the settings by those of a
-    randomly chosen kind. `survey.varied` makes both changes.
+    channel. If the key `settings` is absent, the training also replaces the default settings by
+    those of a randomly chosen kind. `survey.varied` makes both changes.
     """
     irs = rng.choice(_LARGE if rng.random() < _LARGE_SHARE else _SMALL)
     keys: dict[str, Any] = {"irs_shape": irs, "angles": rng.choice(_MODELS)}

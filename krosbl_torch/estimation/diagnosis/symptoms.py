@@ -71,8 +71,8 @@ def rough_fit(measurement: Measurement) -> RoughFit:
     view = network.prepare(equalised.without_direct() if has_direct else equalised)
     links = network.first_pass(view).links  # the paths of both links, after all layers have run
     H_ms, H_bs = two_links.matrices(view, links)  # (n, 1, 1, F, M, L) and (n, 1, 1, F, B, L)
-    # `restored` scales to the caller's units. It expects three axes after F, so one is inserted.
-    # That axis and the two unneeded axes are then dropped.
+    # `restored` scales one link, and so the product, to the caller's units. It expects three axes
+    # after F, so one is inserted. That axis and the two unneeded axes are then dropped.
     H_ms = view.restored(H_ms.unsqueeze(4))[:, 0, 0, :, 0]
     H_bs = H_bs[:, 0, 0]
     estimate = ChannelEstimate(cascade(H_bs, H_ms.mT), noise_var=None, links=Links(H_bs, H_ms.mT))
@@ -92,8 +92,8 @@ def grade(measurement: Measurement, estimate: ChannelEstimate) -> Tensor:
     """Grade each estimate (n,) of a method whose forecast is missing or omits the off-grid error.
 
     The grade is 0 if nothing is unusual, 1 if the estimate should be compared with one by `auto`,
-    and 2 if it is wrong. It rests on the residual, the forecast, and the number of grid points in
-    use. An estimate with neither a forecast nor a grid gets at least 1.
+    and 2 if it is wrong. Thresholds on `unexplained_fraction`, the forecast and `crowding` decide.
+    An estimate with neither a forecast nor a grid gets at least 1.
     """
     error = unexplained_fraction(measurement, estimate)
     if estimate.predicted_nmse is not None:
@@ -205,7 +205,7 @@ def best_match(measurement: Measurement) -> Tensor:
     sensing_by_panel = kron.widen(Theta_transposed).split(panel_sizes, 2)
     # Each response is Thetaᵀ times a panel's steering vectors: (n or 1, settings, plane waves).
     responses = [
-        plane_waves(panel, sensing).seen_through(sensing)
+        plane_waves(panel, like=sensing).seen_through(sensing)
         for panel, sensing in zip(array.panels, sensing_by_panel, strict=True)
     ]
     directions = kron.unit(torch.cat(responses, 2).mT)  # one row for each plane wave
@@ -215,8 +215,8 @@ def best_match(measurement: Measurement) -> Tensor:
 def outliers(measurement: Measurement, fitted: Tensor) -> Tensor:
     """Mark the settings (n, K_I) whose residual is far above the median. `fitted` is like Y.
 
-    A marked setting must also have a tenth of the largest residual energy. None is marked unless
-    the marked ones together hold over half of the residual's energy.
+    A marked setting must also have over a tenth of the largest residual energy. None is marked
+    unless the marked ones together hold over half of the residual's energy.
     """
     residual = kron.widen(by_setting(measurement.Y - fitted))
     signal = kron.unit(kron.widen(by_setting(fitted)))

@@ -68,7 +68,7 @@ class LayoutAperture(ArrayAperture):
     def _found_lobes(self) -> Tensor:
         """Return the G grating lobes, as offsets (G, D) of the coordinates from the main lobe.
 
-        A grating lobe is a peak of the array factor |Σ_q exp(j·places[q]·offset)|²/Q² above
+        A grating lobe is a peak of the array factor ``|Σ_q exp(j·places[q]·offset)|²/Q²`` above
         `MAIN_LOBE` (−6 dB). Elements that lie near a lattice have such peaks where that lattice's
         response would repeat.
         """
@@ -99,7 +99,7 @@ class LayoutAperture(ArrayAperture):
         return pad(lobes[~is_repeat & ~is_useless], (0, self.dims - self.step_dims))
 
     def response(self, coordinates: Tensor) -> Tensor:
-        """Return the responses (..., P, Q) to coordinates (..., P, D), element by element."""
+        """Return the responses (..., P, Q) to coordinates (..., P, D), with no lattice shortcut."""
         return Aperture.response(self, coordinates)
 
     def spectrum(self, values: Tensor) -> Tensor:
@@ -125,7 +125,7 @@ class PanelAperture(Aperture):
         self.array = array
         self.step_dims = len(array.shape)
         self.panel_apertures = [aperture_of(panel, ratios, oversampling) for panel in array.panels]
-        # Each panel is searched separately, which raises the noise peak.
+        # Each panel is searched separately. The noise peak rises by the logarithm of this count.
         self.independent_grids = len(self.panel_apertures)
         places, grids, panel_of_element = [], [], []
         for number, aperture in enumerate(self.panel_apertures):
@@ -138,8 +138,8 @@ class PanelAperture(Aperture):
         self._panel_of_element = torch.cat(panel_of_element)  # (Q,)
         # The grid of curvatures has one empty row, which stands for a plane wave.
         self.curvatures = ratios.new_zeros(1, 0)
-        # A width is the length of a coordinate's interval. The panel's index gets a width of 1, so
-        # that its prior precision is finite and positive.
+        # A width is the length of the interval of a coordinate's uniform prior. The panel's index
+        # gets a width of 1, so that its prior precision is finite and positive.
         widths = pad(ratios.new_full((self.step_dims,), 2 * math.pi), (0, 1), value=1)
         super().__init__(torch.cat(places), ratios, widths)
         lobes = [

@@ -87,8 +87,8 @@ class SpectrumLayer(nn.Module):
         rule: the caller's own M-step, in place of `fixed_point`.
         searches_shift: whether this layer searches a grid for the *shift*: the direction δ which,
             added to the station's directions and subtracted from the user's, fits y best. Only
-            non-diagonal settings reveal δ. Under those, the layers also take a Gauss-Newton step
-            on δ.
+            non-diagonal settings reveal δ. Under those, with an unknown H_bs, each layer but the
+            first also takes a Gauss-Newton step on δ.
     """
 
     def __init__(
@@ -113,9 +113,10 @@ class SpectrumLayer(nn.Module):
     def forward(
         self, view: SpectrumView, links: SpectrumState, fits_station: bool = True
     ) -> SpectrumState:
-        """Update the links in turn and then, except in the first layer, the residual's variance.
+        """Update the links in turn, and then the residual's variance.
 
-        The station's link stays unchanged if it is known, or if `fits_station` is False.
+        The station's link stays unchanged if it is known, or if `fits_station` is False. Otherwise
+        the first layer updates only the user's link.
         """
         fits_station = fits_station and view.known_station is None
         for side in range(len(self.ranks) if fits_station else 1):
@@ -126,7 +127,7 @@ class SpectrumLayer(nn.Module):
             # is still the initial guess, so the residual is not yet informative.
             return links
         # `wave` exists only under non-diagonal settings and an unknown H_bs. It is a phase ramp
-        # over the elements, which multiplies the station's stored link and divides the user's.
+        # over the elements. The true links are the stored H_bs times it, and H_ms divided by it.
         if links.wave is not None:
             # `shifted` estimates δ with the given function, and adds it to the ramp's direction.
             if self.searches_shift:
@@ -201,7 +202,7 @@ class SpectrumLayer(nn.Module):
             load=load,
             memory=memory,
             course=course,
-            # `carry.py` computes the posterior covariance from these factors and the E-step's γ.
+            # Tracking needs the posterior covariance, which these factors and the E-step's γ give.
             explained=(link.gamma, covariance_factors) if view.keeps_covariance else None,
         )
 
@@ -355,7 +356,7 @@ class SpectrumController(nn.Module):
         super().__init__()
         # `first` and `second` are 3×3 kernels. `overall` maps a group's features to a bias of the
         # first convolution. `context` holds the 4 matrices that follow the two convolutions, and
-        # `last` maps the result to the outputs.
+        # `last` maps the result to the outputs. `fan` is the number of inputs of one unit.
         self.first = weights(generator, WIDTH, _DIRECTION_FEATURES + MEMORY, 3, 3)
         self.overall = weights(generator, WIDTH, _GROUP_FEATURES)
         self.second = weights(generator, WIDTH, WIDTH, 3, 3)

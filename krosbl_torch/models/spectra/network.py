@@ -138,7 +138,7 @@ class SpectrumNetwork(Network[SpectrumView, SpectrumState]):
         self.forecaster = Forecaster(generator) if "forecast" in parts else None
 
     def prepare(self, measurement: Measurement) -> SpectrumView:
-        """Return the view, with a first guess of H_bs where that needs a search."""
+        """Return the view, with a guess of H_bs for non-diagonal settings, panels or a schedule."""
         return SpectrumView.of(with_station_start(measurement))
 
     def start(self, view: SpectrumView) -> SpectrumState:
@@ -202,7 +202,7 @@ class SpectrumNetwork(Network[SpectrumView, SpectrumState]):
         links = run.state
         if course := links.user.course:
             # The estimate is for the latest time, so its variance replaces the mean over all times.
-            # All components have the phase 0 at that time, so it is the sum of their covariances.
+            # All components then have the phase 0, so that variance is the sum of all `errors`.
             latest_variance = course.errors.sum((-1, -2)).real.clamp_min(0)
             links = links._replace(user=links.user._replace(variance=latest_variance))
         elif measurement.times is not None:
@@ -221,12 +221,13 @@ class SpectrumNetwork(Network[SpectrumView, SpectrumState]):
         features = _features(view, links, run.before, user_nmse, station_nmse)
         logit = log_nmse if self.forecaster is None else self.forecaster(log_nmse, features)
         # If the model is wrong, the posterior variances are too small. So the forecast is at least
-        # the residual's mean power beyond twice the noise, which is an NMSE since y has unit power.
-        # `residual_var` is the residual's energy per degree of freedom, and `dof_share` its degrees
-        # of freedom per measurement, so their product is that mean power.
+        # the residual's mean power beyond twice `view.noise_var`, the caller's noise variance or
+        # else an upper bound. That excess is an NMSE, since y has unit power. The mean power is the
+        # residual's energy per degree of freedom times its degrees of freedom per measurement.
         dof_share = two_links.dof_share(links.user, links.station)
         misfit = links.residual_var * dof_share - 2 * view.noise_var
         forecast = logit.sigmoid().maximum(misfit.clamp_max(1))
+        # `variance_scale` (...) converts a variance of y to the caller's units.
         measured_noise = (two_links.noise_var(view, links) * view.variance_scale).flatten()
         motion = None
         if course:
@@ -354,7 +355,7 @@ def _features(
     The constant factors are empirical, and only centre and scale the logarithms.
     """
     users, subcarriers, E_ms, E_bs, K_I = view.y.shape[1:]  # E_ms and E_bs count the ends' beams.
-    L = view.grid.size
+    L = view.grid.size  # the surface's elements, and not the grid's directions
     nmse = user_nmse + station_nmse + 1e-12
 
     def relative_change(new: SpectrumLink, old: SpectrumLink) -> Tensor:
