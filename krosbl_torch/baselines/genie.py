@@ -111,7 +111,7 @@ def _spectrum(grid: AnyGrid, beams: Tensor) -> Tensor:
     S = devices.eye(L, beams) * (L / _NOISE_FRACTION) ** 0.5
     for _ in range(_SBL_ITERATIONS):
         posterior = infer(grid, S, S @ beams.T, gamma)
-        # This is MacKay's fixed-point update. For each direction, q is the mean squared correlation
-        # with the whitened data, and s is the value of q that the present γ predicts.
+        # This is MacKay's fixed-point update. For a column φ of S·A and the covariance C of y,
+        # q is the mean of |φᴴC⁻¹y|² over the eigenbeams, and s = φᴴC⁻¹φ is its expectation.
         gamma = gamma * posterior.q / posterior.s
     return gamma

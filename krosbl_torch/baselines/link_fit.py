@@ -126,8 +126,8 @@ def with_equal_norms(H_bs: Tensor, H_ms: Tensor) -> Links:
 def split_blocks(channel: Tensor) -> tuple[Tensor, Tensor]:
     """Factorise a channel (n, P, R, L/G, G, G) into the links (n, R, L) and (n, P, L).
 
-    The channel's entry [p, r, b, i, j] is modelled as station[r, G·b + i]·user[p, G·b + j]. Each
-    block b therefore gives a matrix (R·G, P·G). The links are the factors of its best approximation
+    The channel's entry [p, r, g, i, j] is modelled as station[r, G·g + i]·user[p, G·g + j]. Each
+    group g therefore gives a matrix (R·G, P·G). The links are the factors of its best approximation
     of rank one, scaled to equal norms.
     """
     count, P, R, blocks, G, _ = channel.shape
@@ -145,9 +145,9 @@ def split_blocks(channel: Tensor) -> tuple[Tensor, Tensor]:
 def channel_under_new_settings(measurement: Measurement, station: Tensor, user: Tensor) -> Tensor:
     """Return station·Θ·userᵀ as (n, 1, E·R, K'), under K' settings Θ that were not sent.
 
-    Each new setting is D·Θ_k·D, for a sent Θ_k and a diagonal D of random phases, which are the
-    same in every call. The links are (n, R, L) and (n, E, L), where E is P, or M for H_msᵀ itself.
-    The axis of size 1 is the subcarrier. Channels are compared in this form because, with connected
+    Each new setting is D·Θ_k·D, for a sent Θ_k and a diagonal D of fixed random phases, and K' is a
+    multiple of K. The links are (n, R, L) and (n, E, L), where E is P, or M for H_msᵀ itself. The
+    axis of size 1 is the subcarrier. Channels are compared in this form because, with connected
     elements, different links can have the same effect. The result is scaled to about the energy of
     the cascaded channel.
     """

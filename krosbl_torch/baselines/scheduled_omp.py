@@ -10,9 +10,9 @@ where θ_k is column k of Theta, and A1 (L, N1), A2 (M, N2) and A3 (B, N3) hold 
 at the surface, the user and the station. Over F subcarriers, the column has a further factor for
 one of N4 delays. The search uses these factors, so the dictionary is never formed.
 
-Under a schedule, a direct path is removed by projecting a subspace out of the flattened Y. The
-columns of `schedule.removed` are an orthonormal basis of that subspace, or `removed` is None. The
-same subspace is projected out of each column of the dictionary.
+Under a schedule, a direct path is removed by projecting a subspace out of each subcarrier's
+flattened Y. The columns of `schedule.removed` are an orthonormal basis of that subspace, or
+`removed` is None. The same subspace is projected out of each column of the dictionary.
 """
 
 import math

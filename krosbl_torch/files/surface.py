@@ -11,7 +11,7 @@ from a Touchstone file, which defaults to the carrier. A text table takes no `ch
 A `Layout` has the names `axes` of an array's stored axes, the sizes `batch` of its batch axes, and
 `permuted`, which is true if the order is not the documented one. BATCH and BAND are n and F.
 `layouts.possible` lists an array's candidate layouts, `layouts.declared` makes one from the user's
-list of axes, and `layouts.distinct` keeps the first of any that give the same array.
+list of axes, and `layouts.distinct` drops layouts that give the same array as an earlier one.
 """
 
 from collections.abc import Mapping, Sequence
@@ -49,7 +49,7 @@ _MAX_COORDINATES = 3
 
 
 class MeasurementFile(NamedTuple):
-    """A measurement, and the arrays that the user asked for to describe its uplink."""
+    """A measurement, and the further arrays that the user asked for."""
 
     pilot_file: PilotFile  # the measurement
     # These have the keys of `sources`. H_bs is (n or 1, [F or 1], B, L), mutual_coupling is (L, L),
@@ -224,12 +224,12 @@ def _possible(name: str, array: np.ndarray, library_axes: Axes, matlab: bool) ->
 
     Over a band, H_bs may have the axis F or lack it.
     """
-    cores = [library_axes[-2:]]  # the documented orders without batch axes, first the one without F
+    orders = [library_axes[-2:]]  # the documented orders without n, first the one without F
     if BAND in library_axes:
-        cores.append((*library_axes[1:], BAND) if matlab else library_axes)
+        orders.append((*library_axes[1:], BAND) if matlab else library_axes)
     convention = Convention(matlab)  # It puts any batch axes last in a .mat file, and else first.
-    layouts_by_core = (layouts.possible(name, array, convention, core) for core in cores)
-    all_layouts = (layout for of_core in layouts_by_core for layout in of_core)
+    layouts_by_order = (layouts.possible(name, array, convention, order) for order in orders)
+    all_layouts = (layout for of_order in layouts_by_order for layout in of_order)
     found = sorted(all_layouts, key=lambda layout: layout.permuted)
     # Positions are real, so an axis of size 2 holds coordinates, and not real and imaginary parts.
     is_positions = "D" in library_axes

@@ -4,7 +4,7 @@ A checkpoint is a dictionary saved by `torch.save`. Its entry "state_dict" holds
 its *header* holds what is needed to build the network: the format's version, the kind of network,
 and its arguments. It holds only tensors and plain values, so loading it runs no code.
 
-A *kind* is the name of a network's class in `registry.KINDS`, such as "grid" or "paths". A *rule*
+A *kind* is the key of a network's class in `registry.KINDS`, such as "grid" or "paths". A *rule*
 is the M-step of a network's layers. Both a rule and a whole network may be the caller's own code.
 """
 

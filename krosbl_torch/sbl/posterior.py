@@ -6,8 +6,8 @@ factor. There are n problems, and "∘" is the elementwise product.
 
 Autograd treats the eigenvectors Uj as constants, since their derivative is infinite where
 eigenvalues repeat. `spectrum.attach(value, pullback, …)` returns `value` unchanged, and adds the
-missing part of its gradient by a formula from `eigen.py`. That gradient reaches Cj through the
-`handles`, which are tensors of zeros.
+missing part of its gradient, which the function `pullback` computes. That part reaches Cj through
+the `handles`, which are tensors of zeros.
 """
 
 import math
@@ -229,10 +229,10 @@ class Posterior:
     def noise_estimate(self) -> Tensor:
         """Return the next σ², (n,): the residual's energy over its degrees of freedom.
 
-        That is ``σ²·Σ|z|²/ΣW``, since the residual y − Φ·mean is σ²z. Once pruned columns are
-        removed, y keeps only its part in the span of the remaining ones. The dropped part is pure
-        noise. Its energy `cut_energy` is added to the residual's, and its dimension `cut_count` to
-        the degrees of freedom.
+        That is ``σ²·Σ|z|²/ΣW``, since the residual y − Φ·mean is σ²z. Once
+        `Problem.keep_columns` has removed pruned columns, y keeps only its part in the span of the
+        others. The dropped part is pure noise. Its energy `cut_energy` is added to the residual's,
+        and its dimension `cut_count` to the degrees of freedom.
         """
         residual = kron.energy(self.noise * self.z) + self.problem.cut_energy
         return residual / ((self.noise * self.W).flatten(1).sum(1) + self.problem.cut_count)

@@ -1,8 +1,8 @@
 """Links of the standard model 3GPP TR 38.901, drawn by Sionna.
 
-In the standard's layout, the surface stands where the base station would. The station (BS) and the
-user (MS) are both terminals of the standard, and the station always has a line of sight. Sionna's
-names therefore have `bs` for the surface, and `ut` (user terminal) for either terminal.
+The surface takes the place of the standard's base station. Our station (BS) and user (MS) are both
+terminals of the standard, and our station always has a line of sight. Sionna's names therefore have
+`bs` for the surface, and `ut` (user terminal) for either terminal.
 """
 
 import importlib

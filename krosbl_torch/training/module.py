@@ -138,7 +138,7 @@ class UnfoldingModule(LightningModule):
         # The damping (each layer's learned step size in the M-step) is logged at the end of this
         # call of the Trainer, "fit" or "test". It is logged only once, since TensorBoard's "step"
         # is then the layer, and a second curve in the same run would be joined to the first.
-        # `run.py` sets this attribute to "test".
+        # `run.py` sets this attribute to "test", since its test has the best weights.
         self._damping_stage = "fit"
         # These two are set only while the Trainer runs. `_board` writes the references' scores and
         # the damping to TensorBoard, and the damping is measured on `_first_batch`.
@@ -152,7 +152,7 @@ class UnfoldingModule(LightningModule):
         return pipeline.without_band_axis(estimate).cascaded
 
     def errors(self, batch: Batch, untrained: bool = False) -> Tensor:
-        """Return the NMSE (n,) of the network, or of its twin with the batch's X and Theta."""
+        """Return the NMSE (n,) of the network, or of its twin, which uses no learned design."""
         _, errors_by_stage = self._estimate(batch, self.twin if untrained else None)
         return errors_by_stage[-1]
 
@@ -312,8 +312,7 @@ class UnfoldingModule(LightningModule):
             return
         if self.trainer.precision == "64-true":
             self.double()  # Lightning would round the weights before it casts the module
-        # Format 1 stored no scheduler, and computed the learning rate from the step alone. The
-        # scheduler's state is therefore rebuilt from the step.
+        # A checkpoint of version 1 holds no scheduler, so its state is rebuilt from the step.
         if checkpoint[HEADER]["format_version"] == 1 and checkpoint.get("lr_schedulers") == []:
             step = checkpoint["global_step"]
             factor = cosine(step, self._decay_steps())

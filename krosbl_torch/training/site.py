@@ -1,8 +1,8 @@
 """Learning a site from a file of measurements, with its progress in TensorBoard.
 
 A *site* is what stays the same between the users of one installation, such as the link from the
-surface to the station and the gains of the elements. `fit_site` learns it from measurements alone,
-and this module runs it from a config.
+surface to the station and the elements' complex gains. `fit_site` learns it from measurements
+alone, and this module runs it from a config.
 """
 
 from collections.abc import Mapping

@@ -10,7 +10,7 @@ moves. Y is (n, subcarriers, settings, outputs, pilot symbols), for n users.
 `Learned` holds both models, as `paths` and `spectra`, and the mask `follows_paths`. Each model
 stores its own H_bs, but there is one "record of H_bs", which the followed model updates. In it,
 `station_settings` is the number of settings to which H_bs was last fitted, and `station_nmse` is
-the part of the forecast that is due to H_bs. A switch to the spectra keeps that record.
+the part of the forecast that is due to H_bs.
 
 A fit by either network returns its own model in the estimate's `_state`. The helper
 `trees.by_key(function, keys)` calls function(key, rows) for the users `rows` that have each key,
@@ -59,7 +59,7 @@ class Task(NamedTuple):
     learned: Learned  # the models from the previous window
     is_review: Tensor  # (n,): whether to compare the two models
     step: Tensor  # (n,): a `Step`
-    new_to_station: Tensor  # (n,): the fraction of the window not yet used to update H_bs
+    new_to_station: Tensor  # (n,): the fraction of the settings not yet used to update H_bs
 
     @staticmethod
     def after_pause(learned: Learned) -> "Task":
@@ -83,7 +83,7 @@ class Follower(ChannelEstimator):
     """
 
     # To despread is to project Y on the row space of X. `estimation/pipeline.py`, which runs every
-    # method, must not do so: `estimate` does it after the pipeline has decided on a direct path.
+    # method, must not do so: `estimate` does it after the pipeline has removed any direct path.
     despreads = False
 
     def __init__(self, paths: PathNetwork, spectra: SpectrumNetwork, referee: Referee) -> None:

@@ -2,12 +2,13 @@
 
 `multi_start` tries other first paths, and `refined` adds more paths. `or_rank_one` and `or_robust`
 try other models. Each result replaces the old fit only if it has more evidence. "..." is the four
-leading axes of this package, and K_I is the number of settings. `sides` lists the links to fit.
+leading axes of this package, and K_I is the number of settings. `sides` lists the links to fit,
+and `view.unknown_sides` drops the station's link from them if the caller has given it.
 
 `fits.signal_samples` counts the samples of y that carry signal: K_I times the effective number of
-beams, which is the effective rank of y as a matrix with a row for each setting. A fit's load is its
-number of parameters divided by that count. `fits.of_links` turns two links into a `PathFit`, which
-holds their channel and its expected error.
+beams, (Σλ)²/Σλ², for the squared singular values λ of the fitted y with a row for each setting. A
+fit's load is its number of parameters divided by that count. `fits.of_links` turns two links into a
+`PathFit`, which holds their channel and its expected error.
 """
 
 from collections.abc import Sequence
@@ -30,15 +31,15 @@ from krosbl_torch.models.paths.view import PathView
 from krosbl_torch.result import POOR
 
 # The values of these constants are empirical.
-# A new fit replaces the old one only if its log evidence is higher by this much.
+# Except in `or_robust`, a new fit must raise the log evidence by this much to replace the old one.
 MIN_LOG_ODDS = 5.0
 # `refined` takes at most this many rounds.
 _MAX_ROUNDS = 6
 # For one user on one subcarrier, a round must raise the log evidence by this much for another round
 # to follow.
 _CONTINUE_LOG_ODDS = 20.0
-# The strongest match may be a wrong first path if the number of samples that carry signal is
-# below this multiple of the noise peak.
+# The path that best matches y may be a wrong first path if the number of samples that carry signal
+# is below this multiple of the noise peak.
 _FEW_SAMPLES = 2.0
 # Above this load, some paths may fit only errors in the settings, so `or_robust` is tried.
 _ROBUST_LOAD = 0.5
@@ -139,6 +140,7 @@ def or_rank_one(view: PathView, fit: PathFit, where: Tensor) -> PathFit:
     """Try `fit_rank_one` on the users marked in `where` (...). Keep it if it has more evidence.
 
     That fit takes the channel to be an outer product of vectors at the surface, the MS and the BS.
+    `where` must be false if a group has several users.
     """
 
     def attempt(users: Tensor) -> tuple[PathFit, Tensor]:
@@ -160,8 +162,8 @@ def or_robust(
     Return the fit with more evidence, and a mask (...) of where that is the robust fit. It is tried
     only for still users without a schedule, and only where the load is high and one beam holds the
     signal. That beam is the fitted signal's leading singular vector over all axes but the settings.
-    `alone` must be true too: the station's link is neither shared with other users nor taken from
-    an earlier calibration.
+    `alone` must be true too: each group has one user, and the station's link is not taken from an
+    earlier calibration.
 
     Mutual coupling and switching faults add an error to each setting, which the layers would
     explain by many false paths. That error is the same at all antennas and subcarriers, so it does
@@ -174,7 +176,7 @@ def or_robust(
     tried = has_high_load & (rank.round() <= 1) & applies
     if tried.any():
         # Errors in the settings raise the residual within the beam. Without that sign, the robust
-        # fit can at best save the paths' complexity. It is then tried only if that saving exceeds
+        # fit can at best save the old fit's complexity. It is then tried only if the saving exceeds
         # the signal outside the beam, which the robust fit may lose. Since y has unit energy, that
         # signal's energy is about (rank − 1)/2. The saving is converted to an energy by the
         # residual's variance outside the beam.
@@ -185,7 +187,7 @@ def or_robust(
         tried = tried & (shows_errors | may_save)
 
     def attempt(users: Tensor) -> tuple[tuple[PathFit, Tensor], Tensor]:
-        """Return these users' robust fit with its mask, and that mask of where it is better."""
+        """Return (these users' robust fit, is_better), and the mask is_better again."""
         tried_view, old = stacks.take((view, fit), users)
         samples_in_beam = torch.full_like(tried_view.samples, K_I)
         robust_view = tried_view._replace(samples=samples_in_beam)
