@@ -77,6 +77,7 @@ def fit_user_link(measurement: Measurement, ridge: float) -> ChannelEstimate:
     return ChannelEstimate(
         link.cascade(H_bs, H_ms),
         reported_noise_var,
+        # This enlarges the NMSE if the noise variance was estimated from few degrees of freedom.
         whole_channel_nmse(measurement, observed_nmse, freedom),
         iterations=torch.ones(count, dtype=torch.long, device=H_ms.device),
         links=link.Links(H_bs, H_ms),

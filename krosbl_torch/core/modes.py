@@ -63,7 +63,7 @@ def keep(instance: object, name: str, value: object) -> None:
 
 
 def is_kept(instance: object, name: str) -> bool:
-    """Tell whether the `lazy` property `name` is cached for the present mode, or with gradients."""
+    """Tell whether the `lazy` property `name` has a cached value that the present mode can use."""
     return name in vars(instance) or _key(name) in vars(instance)
 
 

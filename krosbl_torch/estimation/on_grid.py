@@ -38,8 +38,8 @@ def may_lie_on_grid(measurement: Measurement) -> bool:
     are_linear = all(len(array.shape) == 1 for array in measurement.arrays)
     is_cheap = max(measurement.Y.shape[2:]) <= PAPER_GRID**2  # The cost is cubic in each axis of Y.
     # On a smaller surface the grid points span every channel, whether its paths lie on them or not.
-    is_coarse = measurement.arrays.irs.size > PAPER_GRID
-    return is_plain and are_linear and not measurement.model_arguments and is_cheap and is_coarse
+    is_large = measurement.arrays.irs.size > PAPER_GRID
+    return is_plain and are_linear and not measurement.model_arguments and is_cheap and is_large
 
 
 def fit_on_grid(network: GridEstimator, measurement: Measurement) -> ChannelEstimate:
@@ -82,7 +82,7 @@ def _features(measurement: Measurement, gamma: Tensor, noise_var: Tensor) -> Ten
     L, K = measurement.Theta.shape[1:]
     snr = kron.divide(kron.energy(kron.widen(measurement.Y)), noise_var).clamp(1, 1e30)
     # Direction i counts if ‖Y‖² · γ_i / Σγ exceeds `MIN_LOG_ODDS` times the noise variance.
-    # `MIN_LOG_ODDS` is the gain in log evidence that the path method demands of a further fit.
+    # `MIN_LOG_ODDS` is the gain in log evidence at which the path method replaces a fit.
     d = (gamma * snr.unsqueeze(1) > MIN_LOG_ODDS * gamma.sum(1, keepdim=True)).sum(1).clamp_min(1)
     log_noise_share = (K / snr).log()
     log_chance_of_spanning = d * math.log(PAPER_GRID) + (min(K, L) - d) * log_noise_share

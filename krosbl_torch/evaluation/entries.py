@@ -1,13 +1,12 @@
 """Reading the list of methods that a user gives to `compare`.
 
-Each item of the list becomes an `Entry`, and a pattern of paths becomes one for each checkpoint
-that it matches. A checkpoint's *recipe* is the config that trained it, and its `HEADER` describes
-its network. A *digest* is a short hash, which tells whether a stored result came from the same
-inputs.
+Each item of the list becomes an `Entry`, and a glob pattern becomes one for each checkpoint that
+it matches. A checkpoint's *recipe* is the config that trained it, and its `HEADER` describes its
+network. A *digest* is a short hash, which tells whether a stored result came from the same inputs.
 
 `is_own` tests whether a method is the user's own code: a callable, or a name "module:attribute". A
-checkpoint cannot store such code. If it was trained with a rule or network of the user's
-(`has_own`), the item must supply that part again under the key `own`.
+checkpoint cannot store such code. If it was trained with the user's own network or M-step
+*rule* (`has_own`), the item must supply that part again under the key `own`.
 """
 
 import glob
@@ -27,9 +26,9 @@ from krosbl_torch.models.registry import configured, has_own, imported, is_own, 
 # These are the names of the two references, the Cramér–Rao bound and the genie.
 BOUND = "crb"
 GENIE = "genie"
-# These options describe the measurement, and are not a method's arguments. Every method takes:
-# whether there is a direct path, whether the radio's phase or gain drifts between settings, and
-# whether the settings' times are given.
+# These options describe the measurement, and can be set for every method: whether there is a direct
+# path, whether the radio's phase or gain drifts between settings, and whether the settings' times
+# are given.
 _BASIC_LINK_OPTIONS = ("direct", "drift", "times")
 # Only a method with the flag `handles_full_model` takes the other two options: curved wavefronts,
 # and users who share the station's link.
@@ -90,7 +89,7 @@ def _entries_by_label(precision: str, keys: dict[str, Any]) -> dict[str, list[En
         entry = _entry(precision, **keys)
         return {entry.label: [entry]}
     matches = glob.glob(pattern, recursive=True)  # noqa: PTH207 (Path.glob takes no absolute path)
-    # An earlier comparison's TensorBoard run is a folder that is named after its checkpoint.
+    # Skip folders, since an earlier comparison's TensorBoard run is named after its checkpoint.
     paths = [path for path in matches if not Path(path).is_dir()]
     # Numbers in names are padded, so that 10 layers come after 5.
     paths.sort(key=lambda path: re.sub(r"\d+", lambda number: number[0].zfill(20), path))
@@ -176,9 +175,9 @@ def _entry(
         method = network.float() if precision == "single" else network.double()
     elif is_own(method):
         method = imported(method)
-        # A user's class or plain function may take any option, so `configured` applies the options
-        # now: it instantiates the class, or binds the function's keywords. The flag `as_given` is
-        # true for a plain function, and false for an instance of the package's own estimators.
+        # A user's class or plain function gets all the item's options, even `LINK_OPTIONS`:
+        # `configured` instantiates the class, or binds the function's keywords. `as_given` is true
+        # for a plain function, and false for an instance of the package's own estimators.
         if isinstance(method, type) or find_method(method).as_given:
             method = configured(method, options)
             options = {}

@@ -146,7 +146,7 @@ def observed_combinations(Theta: Tensor) -> tuple[Tensor, Tensor]:
 
     D = min(K, L), and Theta is first scaled to unit norm. The vectors span every row of Y that a
     channel can give. Both results are in double precision, in ascending order of singular value.
-    Their first D − rank(Theta) columns are zero.
+    The first D − rank(Theta) vectors and values are zero.
     """
     sensing = kron.normalised(kron.widen(Theta.detach()).mT, 2)[0]
     eigenvalues, vectors = torch.linalg.eigh(smaller_gram(sensing))

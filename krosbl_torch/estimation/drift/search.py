@@ -45,7 +45,7 @@ from krosbl_torch.physics.arguments import PHASELESS
 from krosbl_torch.physics.arrays import phasor
 from krosbl_torch.physics.measurement import Measurement
 
-# The first two guesses are a radio with no drift, and one with only a frequency offset.
+# The first two guesses are "steady": a radio with no drift, and one with only a frequency offset.
 _STEADY_GUESSES = 2
 # The guesses are made from at most this many cells.
 _CELLS = 6
@@ -60,7 +60,8 @@ _STARTS = 12
 _KEPT_AFTER_LAYER = {1: 8, 2: 5, 4: 3}
 # Each layer is applied this many times, or once more if E = F = 1. Only the first time adds paths.
 _REPEATS = 2
-# If each setting gives only one number, hypotheses are cheap, and this many times more are kept.
+# If each setting gives only one number, hypotheses are cheap, so this factor multiplies their
+# numbers at all layers.
 _SCALAR_HYPOTHESES_FACTOR = 3
 # A direct path is fitted if its energy exceeds that of noise by this many standard deviations.
 _DIRECT_DEVIATIONS = 4.0
@@ -119,7 +120,7 @@ class Hypotheses(NamedTuple):
 def searched(measurement: Measurement, network: PathNetwork) -> tuple[Gains, Tensor]:
     """Return each observation's best gains, and the variance (n,) of the residual under them.
 
-    The batch has one axis, and its observations are treated as unrelated.
+    Each observation is searched alone, even if several share a station.
     """
     offsets, _ = offsets_of(measurement.frequencies, measurement.Y)
     layers = network.stack
@@ -157,9 +158,9 @@ def searched(measurement: Measurement, network: PathNetwork) -> tuple[Gains, Ten
             evidence = evidence_of_paths - gains.cost - hypotheses.cost
             evidence = evidence.view(len(measurement), -1)
             if depth < len(layers) and drift != PHASELESS:
-                # Free gains have more evidence at first, because they absorb the paths that are
-                # not yet found. So the steady guesses are kept until the last layer. The sort is
-                # stable, so they also stay the first hypotheses of their observation.
+                # The other guesses have more evidence at first, because their gains absorb the
+                # paths that are not yet found. So the steady ones are kept until the last layer.
+                # The sort is stable, so they also stay the first hypotheses of their observation.
                 evidence[:, :_STEADY_GUESSES] = torch.inf
             rows = _best_rows(evidence, kept_after_layer[depth])
             hypotheses, links, view, corrected = stacks.take(

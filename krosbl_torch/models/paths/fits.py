@@ -1,10 +1,9 @@
 """A finished fit of paths: its channel, its evidence, and the forecast of its error.
 
-The expected error has up to three parts. The posterior gives the error due to noise
-(`channel_error`). A residual above the noise level shows an error of the model
-(`with_model_error`). Both hold while the fit has few parameters per sample that carries signal.
-That ratio is the fit's load. Near a load of 1, paths can fit any y, and only cross-validation over
-the settings reveals the error (`checked`).
+The posterior gives the error due to noise (`channel_error`). A residual above the noise level shows
+an error of the model (`with_model_error`). Both estimates are valid while the fit has few
+parameters per sample that carries signal. That ratio is the fit's load. Near a load of 1, paths can
+fit any y, and only cross-validation reveals the error (`checked`).
 
 "..." is the four leading axes of this package. The surface has L elements and K_I settings, the
 user M antennas, and the station B antennas. P counts paths, and D their coordinates. The matrix A
@@ -54,14 +53,14 @@ class PathFit(NamedTuple):
     If U users share the station's link, each is assigned 1/U of its parameters and complexity.
     """
 
-    channel: Tensor  # (..., M, B, L)
+    channel: Tensor  # (..., M, B, L), at the view's unit scale
     coordinates: Tensor  # (..., P, D): at the surface, the MS, the BS and in delay, in that order
     gains: Tensor  # (..., P)
     residual: Tensor  # y minus the fitted signal
     parameters: Tensor  # (...): the complex degrees of freedom used
     complexity: Tensor  # (...): minus the log Occam factor of the gains and coordinates
     error: Tensor  # (...): the expected squared error of a subcarrier's channel
-    # The two links, kept only for a moving user. `channel` is then that of the latest time.
+    # The two links, kept only if the user moves. `channel` is then at the latest setting's time.
     moving_links: PathState | None = None
     matrices: tuple[Tensor, Tensor] | None = None  # H_msᵀ (..., M, L) and H_bs (..., B, L)
     # (..., 2): the parts of `error` that are due to ambiguous directions at the MS and at the BS
@@ -156,7 +155,7 @@ def _averaged_over_lobes(
 
     means = [links.user, links.station]
     errors = links.residual_var.new_zeros(*links.residual_var.shape, 2)
-    for side in view.unknown_sides(sides):
+    for side in view.unknown_sides(sides):  # This skips STATION if the caller has given H_bs.
         if is_partly_observed(view.ends[side]):
             # The station's link couples the users, so they are then not split into blocks.
             independent_users = view.users if side == USER else 1
@@ -371,7 +370,7 @@ def _predicted(view: PathView, fit: PathFit) -> Tensor:
     """Return the noiseless y that a fit predicts under a view's settings."""
     if view.moving or fit.matrices is None:  # Sum the columns of the cascaded paths.
         return view.cascaded_problem().predicted(fit.coordinates, fit.gains).view_as(view.y)
-    # Take each link to the outputs of its end. `subcarrier_scale` is the delay axis's 1/√F.
+    # Take each link to the outputs of its end. Each subcarrier of y is scaled by 1/√F.
     user, station = (end.sense(H.mT).mT for end, H in zip(view.ends, fit.matrices, strict=True))
     signal = view.irs.received(station, user * view.subcarrier_scale)  # H_bs·Θ_k·H_ms·X for all k
     return view.in_y_shape(signal)

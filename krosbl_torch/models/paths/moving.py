@@ -53,7 +53,7 @@ class MovingAxis(NamedTuple):
     # The settings' autocorrelation along the elements, as in `Axis`, or None if it is not computed.
     # It gives the columns' energies in the search.
     autocorrelation: Tensor | None
-    rate: Tensor  # (..., 1), in double precision: the change of `times` per unit of real time
+    rate: Tensor  # (..., 1), in double precision: the change of `times` per caller's time unit
     # The other link (..., R, Q). If that is the user's link, this is its value at the latest time.
     other_link: Tensor | None = None
     # The other link's paths: their phase steps at the surface, and their powers.

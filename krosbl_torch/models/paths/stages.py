@@ -4,8 +4,8 @@ Each stage returns an estimate with statistics of its fit, from which `auto` cho
 candidates. "..." is the four leading axes of this package. The surface has L elements and K_I
 settings, the user K_P pilot symbols, and the station R outputs.
 
-An estimate's `_state` holds its links' paths as `CarriedPaths`, from which a later stage or a
-tracker's next frame continues. `carried_from` and `links_from` convert to and from that form.
+`first_pass` and `continued` leave the links' paths in the estimate's `_state`, for `refined` or a
+tracker's next frame. `carried_from` converts links to such `CarriedPaths`, and `links_from` back.
 A `FirstPass` holds a `view`, the `links` fitted to it, and earlier layers' outputs, unused here.
 """
 
@@ -44,7 +44,7 @@ class PathStages:
 
     network: PathNetwork
     station: Callable[[PathView], PathLink] | None = None
-    carrier: float | None = None  # in Hz: the frequency at which the station's paths are given
+    carrier: float | None = None  # in Hz: the f_c of `station`'s paths, by default the band's mean
 
     @property
     def sides(self) -> Sequence[int]:
@@ -149,7 +149,7 @@ def _features(
     posterior_forecast = fits.predicted_nmse(fit)  # without the error of the model
     # This is K_I times the effective rank of the fitted y, as a matrix with a row per setting.
     signal_samples = fits.signal_samples(view, fit.residual)
-    # These are the residual's variances along that matrix's leading singular vector, and outside.
+    # These are the residual's variances along that matrix's leading singular vector and across it.
     along_beam, beyond_beam = fits.variances_by_beam(view, fit)
     both_links = links.user, links.station
     path_counts = [link.paths.present.sum(-1).to(residual_var) for link in both_links]
@@ -164,7 +164,7 @@ def _features(
         kron.divide(along_beam, beyond_beam),
         kron.divide(along_beam, residual_var),
         signal_samples / K_I,
-        signal_samples / view.coordinates.noise_peak / 4,
+        signal_samples / view.coordinates.noise_peak / 4,  # the noise peak of a cascaded path
         *(count.square() / 16 for count in path_counts),
         math.exp(2 * is_refined),  # This feature becomes 0 or 1.
         *(K_I / 16, 4 * K_I / L, K_P / 2, R / 4, users, subcarriers),

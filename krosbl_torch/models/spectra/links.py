@@ -18,7 +18,8 @@ These fields of the view select a special case, and are None otherwise:
 
 - `timing`: the user moves. It holds the settings as `sent`, and their `lags` in time. After a
   projection, such as the removal of a direct path, the view's K_I settings are `mixing` @ `sent`.
-- `scheduled`: there is a schedule. It holds the true Y and each setting's pilots and combiner.
+- `scheduled`: there is a schedule. It holds the received Y and each setting's pilots and combiner.
+  `view.y` is then only a rough estimate of the channel between the beams.
 - `known_station`: the station's link (..., B, L) is known, and is not fitted.
 - `station_start`: a search has guessed the station's link, as non-diagonal settings, several panels
   or a schedule require. Its `outputs` is that link at the station's outputs, and its `wave` the
@@ -125,7 +126,7 @@ def start(view: SpectrumView) -> SpectrumState:
     # `power` (..., E_ms, E_bs) is each pair of beams' mean power over the subcarriers and the
     # settings. The 1e-6 keeps each γ positive.
     power = kron.abs2(view.y).mean((2, 5), keepdim=True).squeeze(5) + 1e-6
-    if view.scheduled is not None:  # y is then a rough estimate, whose error may lie in any beam.
+    if view.scheduled is not None:  # The error of the estimate `view.y` may lie in any beam.
         power = power + _FIRST_RESIDUAL
     # `bs_power` (..., E_bs) is summed over the user's beams and averaged over the users.
     bs_power = power.sum(3).mean(1, keepdim=True)
@@ -161,7 +162,7 @@ def _first_station(view: SpectrumView, flat: SpectrumLink, wave: Tensor | None) 
     either, it is one plane wave at broadside in the strongest beam. That direction is as good as
     any, since under diagonal settings only the sum of both links' directions is observed.
     """
-    # `end.sensing` is the combiner, if any, and `end.beams` maps its outputs to the eigenbeams.
+    # At this far end, `sensing` is the combiner, if any, and `beams` maps outputs to eigenbeams.
     end = view.ends[STATION]
     if view.known_station is not None:
         observed = view.known_station if end.sensing is None else end.sensing @ view.known_station
@@ -253,7 +254,8 @@ def posteriors(
     """Yield the posterior of each group of one link's beams, given the other link's mean.
 
     Args:
-        noise: (..., J, E′), the noise variance of each group in each of the other link's beams.
+        noise: (..., J, E′), the noise variance of each group in each of the other link's beams,
+            including the effect of the other link's error.
         ranks: for each group, in how many of the other link's strongest beams the measurements
             are used. `_adjusted_ranks` may change these numbers, and a schedule uses all beams.
     """

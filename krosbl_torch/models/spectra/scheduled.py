@@ -16,8 +16,8 @@ Under each of K = K_I settings the user sends K_P pilots, and the station has R 
 has E_ms eigenbeams and the station E_bs. An end's *outputs* are the K_P pilots for the user, and
 the R combiner outputs for the station.
 
-Three letters differ from the other files. B is the number of outputs at the fitted link's end, A is
-that number at the other link's end, and V is one of the V_j.
+In this file, B is the number of outputs at the fitted link's end, A is that number at the other
+link's end, and V is one of the V_j.
 """
 
 from collections.abc import Iterator, Sequence
@@ -92,7 +92,7 @@ def infer_jointly(
     removed = rows.removed
     if removed is not None:
         removed = removed.unflatten(-2, (K, A, B)).transpose(-4, -3).flatten(-4, -2)
-    S_on_grid = [*grid.analyses(S)]  # S times the grid's responses, in chunks. All groups share it.
+    S_on_grid = [*grid.analyses(S)]  # S times the grid's responses, in blocks of rows
     # A `TimedPrior` holds one group's prior. Its `covariance` (..., A·K, A·K) is (S·C_j·Sᴴ) ∘ T_j.
     priors = [
         TimedPrior.of(grid, S, S_on_grid, group_gamma, group_delta, waves)
