@@ -1,8 +1,8 @@
 """Choosing the next settings of the surface, so that they measure most of the remaining error.
 
 The spectrum layers give the covariance G (L, L) of the channel's estimation error along the L
-elements. `most_informative` then searches for the settings under which that error has the most
-power. In this file G is that covariance. Axes: n observations, and F subcarriers.
+elements, summed over the antennas and the F subcarriers. `most_informative` then searches for the
+settings under which that error has the most power. There are n observations.
 """
 
 import zlib
@@ -26,8 +26,8 @@ from krosbl_torch.physics.beamforming import most_informative
 from krosbl_torch.physics.despreading import despread
 from krosbl_torch.physics.measurement import Measurement
 
-# The working memory is taken to be this many bytes for each entry of the F covariances (L, L),
-# which is about six complex128 copies of them.
+# The working memory is taken to be this many bytes for each entry of each subcarrier's covariance
+# (L, L), which is about six complex128 copies.
 _BYTES_PER_ENTRY = 100
 # Each chosen setting forms a beam. The beams begin to be widened once the spectrum layers'
 # predicted NMSE is this many times that of the caller's estimate, and are widest once that ratio is
@@ -52,7 +52,7 @@ def next_settings(
 
     Args:
         network: the spectrum layers that give the error covariance. They are not run for a user
-            whom a `Tracker` follows by spectra, since the tracker's state already holds it.
+            whom a `Tracker` follows by spectra, since the tracker's state holds their fit.
         forecast: (n,), the predicted NMSE of the caller's estimate, if it has one.
         lag: (n,), the time from the latest setting until the new settings are sent, in the unit of
             `measurement.times`.

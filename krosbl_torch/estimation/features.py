@@ -146,7 +146,7 @@ class Fits:
         self.aliasing = 1 - (1 - aliasing(measurement)).prod(1)
         users = users or (measurement.users if measurement.station is None else AS_IF_USERS)
         # The noise is "identified" if `noise_bound` is the variance itself, and not only a bound.
-        self._observation_features = self._link_features(is_identified(plain), users)
+        self._observation_features = self._describe_observations(is_identified(plain), users)
         self._surface = torch.cat([_surface_features(measurement), _radio_features(measurement)], 1)
 
     def add(
@@ -271,7 +271,7 @@ class Fits:
             distances[:, index] = both.where(other.ran[rows].unsqueeze(1), 0)
         return distances
 
-    def _link_features(self, noise_is_identified: bool, users: int) -> Tensor:
+    def _describe_observations(self, noise_is_identified: bool, users: int) -> Tensor:
         """Describe the sizes, the settings and Y of each observation: (n, LINK_FEATURES)."""
         measurement = self.measurement
         varying = kron.widen(self._varying)
@@ -411,7 +411,7 @@ class Fits:
         # The residual's excess over the noise, in standard deviations of the noise's energy.
         excesses = [(kron.divide(residual_energy, bound) - 1) * math.sqrt(K * E)]
         # Two tests of whether the residual is white, in each unfolding. Signal that the fit has
-        # missed lies mostly in the strongest eigenbeam of Y, and lowers the residual's rank.
+        # missed lies mostly in the strongest eigenbeam of Y, and lowers the effective rank.
         unfoldings = self._unfoldings(residual)
         for matrices, beams in zip(unfoldings, self._beams_of(predicted, rows), strict=True):
             free_rows = matrices.shape[1] * max(K - 1, 1) / K  # independent rows, without the mean
@@ -488,7 +488,7 @@ def _surface_features(measurement: Measurement) -> Tensor:
         min(math.log2(G), 8) / 4,
         off_diagonal,
         has_positions,
-        # `grid_excess` is the size of the spectrum layers' grid, over that of a planar lattice.
+        # `grid_excess` is the size of the spectrum layers' grid, over a planar lattice's 4·L.
         has_positions * min(math.log(grid_excess(surface)), 4) / 2,
         min(math.log2(len(surface.panels)), 2),
         station is not None,
@@ -499,9 +499,9 @@ def _surface_features(measurement: Measurement) -> Tensor:
 
 
 def _radio_features(measurement: Measurement) -> Tensor:
-    """Describe a radio that has a schedule, or R ≤ B / 2, or K_P ≤ M / 2.
+    """Describe transceivers that have a schedule, or R ≤ B / 2, or K_P ≤ M / 2.
 
-    The result (n, RADIO_FEATURES) is zero for any other radio. Each of the R outputs is an RF
+    The result (n, RADIO_FEATURES) is zero for any others. Each of the R outputs is an RF
     chain. One setting gives R·K_P values on a subcarrier, for the B·M pairs of antennas.
     """
     K, R, K_P = measurement.Y.shape[2:]

@@ -40,8 +40,8 @@ def compare(
     """Run methods on the same channels and noise. Return a result for each method and point.
 
     Args:
-        methods: names, checkpoints' paths, networks, estimators of your own ("module:name", or
-            the callable), or dicts of `method` and any of `label`, `options`, `channels`,
+        methods: built-in names, checkpoints' paths, networks, estimators of your own ("module:name"
+            or the callable), or dicts of `method` and any of `label`, `options`, `channels`,
             `shared_link` and `own`. `label` names the method in the reports, and `channels` can
             lower its number of channels. `own` is your own M-step rule or network, for a checkpoint
             that was trained with one. A pattern such as `runs/*/best.ckpt` gives a result for each
@@ -66,7 +66,7 @@ def compare(
         shared_link: each group of `data.users` consecutive channels shares the station's link. With
             True, methods that can do so estimate such a group jointly.
         coherence: the number of symbols for which a channel stays the same. The panel "net_rate" is
-            the rate times the fraction of those symbols that are not pilots.
+            the rate times 1 − K_I·K_P / (data.frames·coherence), and at least 0.
         device: where the methods run: "cpu", "gpu", a name such as "cuda:1", or "auto" for a GPU
             if there is one. The channels, the pilots and the noise are the same on every device.
     """

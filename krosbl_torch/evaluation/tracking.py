@@ -49,8 +49,8 @@ _COVARIANCE_CHANNELS = 128
 # on fewer often misses a path. The value is empirical.
 _RANDOM_SETTINGS_FIRST = 16
 
-# These methods are always compared. They run frame by frame, so their entries have no estimator,
-# and `_run` recognises them by their `identity`, which is their label.
+# These methods are always compared. An `Entry` describes one method. These run frame by frame, so
+# they have no estimator, and `_run` recognises them by their `identity`, which is their label.
 _CHOSEN, _RANDOM = "tracker, chosen settings", "tracker, random settings"
 _KALMAN = "Kalman, given H_bs"
 _RECURSIVE = [
@@ -123,7 +123,7 @@ def track(
         coherence=coherence,
         device=str(device),
     )
-    # `plan` needs at least one method, so the trained spectrum layers are the default.
+    # `plan` needs a method besides the tracker, so the trained spectrum layers are the default.
     others = [method for method in methods if method != "tracker"] or ["unfolded-spectra"]
     jobs = plan(
         others,
@@ -177,8 +177,8 @@ def _check(job: Job) -> None:
         "tracking is compared only on an ordinary surface, with the same pilots under every "
         f"setting: leave out data.{special_keys}",
     )
-    # These ask for a direct path, a combiner, a fixed X and Theta, and a band. `faults` is true if
-    # the hardware has impairments, such as drift.
+    # These ask for a direct path, a combiner, a fixed X and Theta, and several subcarriers.
+    # `faults` is true if the hardware has impairments, such as drift.
     extras = scenario.direct_db, scenario.rf_chains, scenario.design, scenario.source.frequencies
     is_plain = all(extra is None for extra in extras) and not scenario.faults
     message = "tracking's Kalman filter takes no direct path, combiner, design, band or drift"
@@ -302,7 +302,7 @@ def _filtered(job: Job, users: _Users, correlation: float, frames: range) -> Sco
 
 def _windowed(job: Job, users: _Users, window: int, frames: range) -> Scores:
     """Score each of `frames` by running the method on the `window` frames that end with it."""
-    # Without the settings' times, every method treats the channel as constant within the window.
+    # This option withholds the settings' times, so every method treats the channel as constant.
     job = job._replace(link_options=job.link_options | {"times": False})
     draw = users.draw.head(job.conditions.channels)  # A slow method may take only the first users.
     return {t: measure.measure_block(job, draw.frame(t, window=window)) for t in frames}

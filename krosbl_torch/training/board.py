@@ -56,7 +56,7 @@ class Board:
             logger.experiment.flush()  # an interrupted run never calls `close`
 
     def log_damping(self, damping: Mapping[str, Mapping[int, float]]) -> None:
-        """Log each axis's damping against the layer, beside the untrained layers' damping of 1."""
+        """Log each axis's or link's damping against the layer, beside the untrained value of 1."""
         for axis, by_layer in damping.items():
             for layer, alpha in by_layer.items():
                 self.log({f"damping/{axis}_against_layer": alpha}, layer)
@@ -164,7 +164,7 @@ def _true_spectra(
     """Return the power spectra over the surface of the user's link and of the station's link.
 
     Each of `links` is (..., L), and `shape` is the array's shape, with L elements. The spectra have
-    the size of `estimated`, the station's estimated spectrum, and are summed over all other axes.
+    the size of `estimated`, the station's estimated spectrum, and are summed over the axes "...".
 
     Shifting one link's spectrum, and the other's by the opposite amount, leaves the cascaded
     channel unchanged. The true spectra are shifted in this way until the station's peak lies at the

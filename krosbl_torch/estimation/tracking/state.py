@@ -64,7 +64,7 @@ class Learned(NamedTuple):
 
 
 class Progress(NamedTuple):
-    """The counters, (n,) each, that decide how much work a frame takes."""
+    """The counters, (n,) each, that decide when to restart, to update H_bs, and to review."""
 
     settings_at_start: Tensor  # the number of settings in use at the last fit from scratch
     duration_at_start: Tensor  # the time that the window spanned at that moment
@@ -94,12 +94,12 @@ _CLASSES: dict[str, Any] = {
     "paths": CarriedPaths,
     r"paths\.(user|station)": PathList,
     "spectra": CarriedSpectra,
-    "past": Past,  # the station's link, and running sums over the frames that have left the window
+    "past": Past,  # H_bs, and its normal equations summed over earlier frames
     r"spectra\.user|past\.link": SpectrumLink,
     r"user\.course": Course,  # the Doppler components of the user's link
-    # The posterior covariance of the user's link is its prior covariance minus Wᴴ·W. The link's
-    # field `explained` is a pair: the prior's spectrum γ, and a tuple of the `Explained` that hold
-    # the factors W. The next frame needs neither, so a `Tracker` empties all these tensors.
+    # The user's link has a field `explained`, from which its posterior covariance is computed. It
+    # is a pair of the prior's spectrum γ and a tuple of `Explained`. The next frame needs neither,
+    # so a `Tracker` empties all these tensors.
     r"explained\.1\.\d": Explained,
 }
 # Parts whose keys end like this may be None, and are then not stored. `memory` is a hidden state

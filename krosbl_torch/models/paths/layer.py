@@ -9,8 +9,9 @@ these steps for the user's link, and then for the station's:
 4. The M-step sets each path's prior variance γ, and drives it towards zero if noise alone could
    explain the path.
 
-A learned layer corrects steps 3 and 4 for each path. "..." is the four leading axes of this
-package, P counts a link's paths, and D counts the coordinates of a path.
+In a learned layer, a small network called the controller corrects steps 3 and 4 for each path. A
+path's power is the energy that only this path explains, in residual variances. "..." is the four
+leading axes of this package, P counts a link's paths, and D counts the coordinates of a path.
 
 Each `problem` here is that of one link. Its axes are the surface (0), the end (1) and any delay.
 Without a schedule, its y and a posterior's `residual` are (..., R·K_I, E), for R outputs or
@@ -49,7 +50,7 @@ _DAMPING = 0.02
 # The detection threshold is this many times the noise peak. The M-step halves the γ of a path whose
 # power is at the threshold. A lower value keeps false paths, and a higher one loses weak paths.
 DETECTION_FACTOR = 1.6
-# Below that threshold, the factor on γ falls as the path's power raised to this exponent.
+# Well below that threshold, the M-step multiplies γ by (power / threshold) to this exponent.
 _SHARPNESS = 8.0
 # The M-step adds this to a path's thresholded power. A path that is nearly switched off then keeps
 # a small gain, so its coordinates are still refined and it can be switched on again.
@@ -177,8 +178,7 @@ class PathLayer(nn.Module):
         """Move the paths, take the M-step on each γ, and solve for the gains again.
 
         Let s be the energy of the part of a path's column that the other paths cannot represent
-        (Tipping and Faul's sparsity factor). Let the power ρ be the energy that only this path
-        explains, in residual variances. The M-step is then about
+        (Tipping and Faul's sparsity factor). Let ρ be the path's power. The M-step is then about
 
             γ = ρ/s · sigmoid(_SHARPNESS · log(ρ / detection threshold) + learned correction).
         """
@@ -334,7 +334,7 @@ def features(
     closeness = torch.stack([at_surface * at_end, at_surface, at_end, torch.ones_like(at_end)], -1)
     neighbours = (closeness * neighbour_weights[..., None, :, None]).sum(-2).log1p()
     neighbours = neighbours * constant((3, 2, 1, 1), s) + constant((0, 0, 0, -1), s)
-    # The problem's features are its noise peak, the scarcity of its settings, and the depth.
+    # The problem's features are its noise peak, the scarcity of its settings, and `remaining`.
     scarcity = 8 / (settings * pooled) ** 0.5 - 1.5
     of_problem = constant((peak / 6 - 2, scarcity, 2 * remaining - 1), s)
     return torch.cat([logs, neighbours, of_problem.expand(*s.shape, -1)], -1)
@@ -369,7 +369,7 @@ def _beam_variance_by_setting(problem: PathProblem, posterior: PathPosterior) ->
     That beam is the part of the path's column which belongs to the setting.
     """
     assert problem.slots is not None
-    settings = problem.slots.fitted_end.shape[-3]  # K_I
+    settings = problem.slots.fitted_end.shape[-3]  # K_I, with one sensing matrix for each
     lists = posterior.residual_energy.shape
     # Under a schedule, y is (..., N, 1) for N measurements, and the first factor is a whole column.
     first_factor, _ = problem.columns(posterior.paths.coordinates)

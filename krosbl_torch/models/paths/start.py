@@ -13,8 +13,8 @@ Both the path network and the network of `models/spectra` use this start.
 
 "..." is the four leading axes of this package. The surface has L elements and K settings, the user
 M antennas, and the station B antennas and R outputs. P counts paths, and H the likeliest directions
-of the station's link at the surface. Such a direction has D_s coordinates. A path has D, which
-include those at the BS.
+of the station's link at the surface, which become the hypotheses. Such a direction has D_s
+coordinates. A path has D, which include those at the BS.
 
 A classical `PathLayer` is one iteration of the fit, with no learned weights. It `adds` paths on
 each panel to the user's link and to the station's, projects y on `rank` eigenbeams of the other
@@ -46,8 +46,8 @@ from krosbl_torch.physics.settings import USER, Blocks
 _SHORTLIST = 24
 # Of those pairs, this many of the station's directions are kept.
 _LIKELY_DIRECTIONS = 10
-# `_paths_under_blocks` runs a layer for each entry, on this many hypotheses for the station's
-# direction.
+# `_paths_under_blocks` runs a layer for each entry, on as many hypotheses for the station's
+# direction as the entry says.
 _HYPOTHESES_BY_LAYER = (6, 6, 3, 3, 3)
 # After the layer with this index, that function searches for a phase step to add to the station's
 # directions at the surface, and to subtract from the user's.
@@ -69,7 +69,7 @@ _ROUGH_PATHS = (1, 1, 1, 2, 2, 2, 0)
 class StationStart(NamedTuple):
     """A first guess of the station's link, with a row for each of the U users of all n groups."""
 
-    # (n·U, P, D): the link's main path on each of P panels, as coordinates at the surface and BS
+    # (n·U, P, D): the link's main path on each panel, as coordinates at the surface and BS
     coordinates: Tensor
     wave: Tensor  # (n·U, L): the sum of those paths' responses at the surface, each on its panel
     outputs: Tensor  # (n·U, R, L): the whole link at the station's outputs, at any scale
@@ -146,7 +146,7 @@ def rough_links(measurement: Measurement) -> tuple[Tensor, Tensor]:
 
 
 def _path_per_panel(view: PathView) -> Tensor:
-    """Return the coordinates (..., P, D) of one station's path for each of the P panels.
+    """Return the coordinates (..., panels, D) of one station's path for each panel.
 
     Each path leaves its panel at broadside. Its direction at the BS is that of the strongest
     cascaded path which matching pursuit finds on that panel.
@@ -197,7 +197,7 @@ def _paths_under_blocks(view: PathView, directions: Tensor) -> PathList:
 
 
 def _main_path(view: PathView, paths: PathList) -> Tensor:
-    """Return the station's path (..., 1, D) that is the strongest in its strongest eigenbeam."""
+    """Return the station's path (..., 1, D) with the most power in y's strongest BS eigenbeam."""
     y = view.y.flatten(4, 5)  # a row for each setting and pilot symbol, with R columns
     bs = view.ends[STATION]
     eigenbeam = kron.eigenvectors((y.mH @ y).sum(USERS, keepdim=True))[..., -1:]
@@ -240,16 +240,16 @@ def _likeliest_directions(view: PathView) -> Tensor:
         matched = settings.mixed(y.conj()).rows(waves, USER)  # (..., N, E, L)
         # `spectrum` is that FFT. The energies are (..., N, points of the user's `surface.grid`).
         pair_energies = kron.abs2(surface.spectrum(matched.conj())).sum(-2)
-        heights, user_directions = pair_energies.max(-1)
-        heights = local_maxima(heights.sum(USERS, keepdim=True), grid_shape)
-        shortlist = heights.topk(min(_SHORTLIST, len(grid))).indices
+        best_energies, user_directions = pair_energies.max(-1)
+        peaks = local_maxima(best_energies.sum(USERS, keepdim=True), grid_shape)
+        shortlist = peaks.topk(min(_SHORTLIST, len(grid))).indices
         user_directions = surface.grid[user_directions.take_along_dim(shortlist, -1)]
         # Score each listed pair exactly, by its column a_stationᵀ·Θ_k·a_user over the settings.
         sensing = settings.rows(waves[shortlist], USER)
         user_waves = phasor(user_directions @ surface.places.T)
         columns = kron.unit((sensing * user_waves.unsqueeze(-2)).sum(-1))
         explained = kron.energy(columns @ y.mH, 1).sum(USERS, keepdim=True)
-        explained = explained * (heights.gather(-1, shortlist) > 0)  # Only local maxima count.
+        explained = explained * (peaks.gather(-1, shortlist) > 0)  # Only local maxima count.
         best = explained.topk(min(_LIKELY_DIRECTIONS, len(grid))).indices
         return grid[shortlist.gather(-1, best)]
 

@@ -11,9 +11,9 @@ where ∘ is the elementwise product.
 K_I settings were sent. A projection, such as the one that removes a direct path, may have mixed
 their measurements into K combinations. The user's link has E beams, and the station's E′.
 
-The grid's `analysis` maps rows to rows·A, `analyses` does so in chunks of rows, and `synthesis`
-maps values to values·Aᴴ. `doppler_phasors(lags, shifts, like)` is exp(jνt) (..., times, V), in the
-precision of `like`.
+`grid` is the grid of directions. Its `analysis` maps rows to rows·A, `analyses` does so in chunks
+of rows, and `synthesis` maps values to values·Aᴴ. `doppler_phasors(lags, shifts, like)` is exp(jνt)
+(..., times, V), in the precision of `like`.
 """
 
 import math
@@ -41,8 +41,8 @@ _MAX_CYCLES = 4.0
 # count.
 _FIRST_WIDTH = 0.05
 _MAX_INTERVALS = 7
-# The M-step gives each neighbouring shift the weight _BLUR, and adds _FLOOR to δ, so that a small δ
-# can grow again.
+# The M-step smooths δ, with the weight _BLUR on each neighbouring shift, and adds _FLOOR, so that a
+# small δ can grow again.
 _BLUR = 0.01
 _FLOOR = 1e-7
 
@@ -63,7 +63,7 @@ class Course(NamedTuple):
     shifts: Tensor  # (..., V): the Doppler shifts ν, in radians per unit of time
     delta: Tensor  # (..., J, V): each group's Doppler spectrum, which sums to 1
     parts: Any = None  # (..., E, V, L): the components' posterior means, after the first E-step
-    errors: Any = None  # (..., E, V, V): their posterior covariance at one element, for each beam
+    errors: Any = None  # (..., E, V, V): each beam's posterior covariance of them, per element
 
     @staticmethod
     def first(lags: Tensor, like: Tensor) -> "Course":
@@ -117,8 +117,8 @@ class Course(NamedTuple):
 class Explained(NamedTuple):
     """The factors of the covariance that the measurements explain, for one beam of a group.
 
-    At the time t, that is Wᴴ·W with W = white·(S·C, with each row times T(its time, t)). The
-    posterior covariance at t is C − Wᴴ·W.
+    The posterior covariance at the time t is C − Wᴴ·W, with W = white·diag(T(t_r, t))·S·C, where
+    t_r is the time of row r of S.
     """
 
     cross: Tensor  # (..., E′, K_I, L): S·C
