@@ -31,8 +31,8 @@ def lmmse(*, covariances: Sequence[Any] | None = None, fit_power: bool = False) 
     The estimator is a function from a `Measurement` to a `ChannelEstimate`.
 
     Args:
-        covariances: irs (L, L), ms (M, M) and bs (B, B). Each is E[h·hᴴ], for the vectors h of the
-            channel along that axis.
+        covariances: irs (L, L), ms (M, M) and bs (B, B). Each is proportional to E[h·hᴴ], for the
+            vectors h of the channel along that axis. Only their product's scale matters.
         fit_power: ignore their scale, and take each channel's power from its received signal.
     """
     require(
@@ -88,7 +88,7 @@ def _estimate(roots: list[Tensor], fit_power: bool, measurement: Measurement) ->
     therefore the E-step of SBL, with the Aj in place of the grid's responses and with a constant γ.
     """
     sensing = [kron.widen(S) for S in measurement.sensing]
-    noise_var = noise_var_of(measurement)  # the given one, or else a rank-one fit's residual
+    noise_var = noise_var_of(measurement)  # if unknown, the residual variance of a rank-one fit
     sizes = [array.size for array in measurement.arrays]
     covariance_sizes = [len(root) for root in roots]
     roots = [root.to(measurement.Y.device) for root in roots]
@@ -111,12 +111,12 @@ def _estimate(roots: list[Tensor], fit_power: bool, measurement: Measurement) ->
     posterior = Posterior(problem, [gammas[0] * gamma.unsqueeze(1), *gammas[1:]], scaled_noise_var)
     # `posterior.z`, of the shape of y, is C⁻¹·y in the eigenbasis of the covariance C of y.
     # `posterior.gains` holds one matrix for each axis, and together they take z to the mean of g.
-    matrices = [*map(torch.matmul, roots, posterior.gains)]
-    cascaded = link.cascade_factored(posterior.z * units.g.view(-1, 1, 1, 1), matrices)
+    z_to_channel = [*map(torch.matmul, roots, posterior.gains)]
+    cascaded = link.cascade_factored(posterior.z * units.g.view(-1, 1, 1, 1), z_to_channel)
     with torch.no_grad():
         # The NMSE is 1 less the expected energy of the estimate over that of the channel.
         # `posterior.W` holds the eigenvalues of C⁻¹, which are the variances of the entries of z.
-        column_energies = [kron.abs2(matrix).sum(1) for matrix in matrices]
+        column_energies = [kron.abs2(matrix).sum(1) for matrix in z_to_channel]
         estimate_energies = posterior.W * kron.outer(column_energies)
         channel_energy = gamma * math.prod(kron.abs2(root).sum() for root in roots)
         forecast = (1 - estimate_energies.flatten(1).sum(1) / channel_energy).clamp(0, 1)

@@ -107,7 +107,7 @@ def estimate_channel(
             Theta[l, g, k] is Θ_k[l, G·(l // G) + g], so G = L gives full matrices.
         drift: the unknown factor by which the radio multiplies each setting's Y: "phase", which
             over a band includes a delay, or "gain", whose modulus is unknown too. The channel is
-            then known up to a common factor, and has no gradient. See `setting_gains` in the
+            then known up to a common factor, and is not differentiable. See `setting_gains` in the
             result.
         weights: (..., K_I), each setting's inverse noise variance, up to a factor. Zero leaves a
             setting out, even if it holds NaN. `noise_var` is the variance of a setting whose
@@ -118,7 +118,7 @@ def estimate_channel(
             `cascaded` is then the channel at the latest of them.
         irs_positions: (L, 2) or (L, 3), in wavelengths, in place of `irs_shape`, for elements
             that lie anywhere. `ms_positions` and `bs_positions` do the same for the antennas.
-        irs_panels: a shape or positions for each of several panels, which share no direction.
+        irs_panels: a shape or positions for each of several panels, which may face different ways.
             Their elements follow each other along L.
         mutual_coupling: S (L, L), the elements' scattering parameters. Theta then holds the loads'
             coefficients θ_k, and Θ_k = (I − diag(θ_k) S)⁻¹ diag(θ_k).
@@ -139,9 +139,10 @@ def estimate_channel(
             and its referee. Each is a network, a name or a checkpoint's path.
 
     Returns:
-        A `ChannelEstimate`, whose `cascaded` is (..., M·B, L). A doubtful one comes with a
-        `KroSBLWarning` that names the cause. Under matrices or coupling, `cascaded` does not
-        determine the channel: use `channel(theta)` or `links`.
+        A `ChannelEstimate`, whose `cascaded` (..., M·B, L) holds H_bs[b, l]·H_ms[l, m] at
+        [m·B + b, l]. A doubtful estimate comes with a `KroSBLWarning` that names the cause. With
+        `theta_as="matrices"` or `mutual_coupling`, `cascaded` does not determine the channel: use
+        `channel(theta)` or `links`.
 
     Example:
         >>> from krosbl_torch import nmse, simulate
@@ -150,15 +151,15 @@ def estimate_channel(
         >>> bool(nmse(estimate.cascaded, link.cascaded).max() < 0.001)
         True
     """
-    # `link` collects the keyword arguments that describe the measurement, `direct` to `noise_cov`.
-    link = {name: value for name, value in locals().items() if name in MEASUREMENT_ARGUMENTS}
+    # These are the keyword arguments that describe the measurement, `direct` to `noise_cov`.
+    args = {name: value for name, value in locals().items() if name in MEASUREMENT_ARGUMENTS}
     cosines = options.pop("cosines", None) if method == "oracle" else None  # the true directions
     bound = find_method(method).bind(**options)  # the `Method`, with its options applied
     shapes = irs_shape, ms_shape, bs_shape
     # `batch` is the shape of the caller's batch axes, and `dtype` the complex type to compute in.
-    measurement, batch, dtype = checked_measurement(Y, X, Theta, noise_var, shapes, spacing, **link)
+    measurement, batch, dtype = checked_measurement(Y, X, Theta, noise_var, shapes, spacing, **args)
     require(
-        bound.handles_full_model or not shared_link,  # The full model includes a shared H_bs.
+        bound.handles_full_model or not shared_link,  # Such a method can fit a shared H_bs.
         'this method takes each user alone: shared_link=True needs method="auto", or the path '
         "or spectrum layers",
     )
@@ -183,7 +184,7 @@ def estimate_channel(
 
     # The result keeps the measurement, with any drift removed, for `plot`, `at` and
     # `next_settings`. A tracker's state, a `Learned`, is stored in that measurement's options.
-    # The state of any other network is dropped.
+    # Any other `_state` is dropped.
     with torch.no_grad():
         corrected = as_fitted(measurement, estimate).detached(measurement.Y.device)
     learned = estimate._state if isinstance(estimate._state, Learned) else None

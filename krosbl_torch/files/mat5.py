@@ -1,7 +1,7 @@
 """MAT files of level 5, which MATLAB and Octave write with `save -v6` and `save -v7`.
 
-SciPy writes them for us, but does not read them: its compiled reader trusts the file's tags,
-so that one damaged byte can crash the interpreter, and it cannot size or skip a struct's fields.
+We use SciPy to write them, but not to read them. Its reader does not check the file's tags, so one
+damaged byte can crash the interpreter, and it must load a whole struct to list the fields.
 
 After a 128-byte header the file is a run of elements, each a tag (type, size) and its data.
 A matrix is an element whose data are elements: flags, shape, name, and then its contents.
@@ -24,7 +24,7 @@ from krosbl_torch.files.stored import MAX_DEPTH, Catalog, Fields, Shape, Stored,
 
 BLOCK = 2**16  # bytes that are read, or decompressed, at a time
 HEADER_SIZE = 128
-MAX_VARIABLE_SIZE = 2**31 - 2**10  # MATLAB's limit in bytes, less room for the tags
+MAX_VARIABLE_SIZE = 2**31 - 2**10  # MATLAB's limit in bytes less the tags, for `write.py`
 # A shape, a name, or all of a struct's field names may take this many bytes. The limit keeps a
 # damaged size from causing a huge read.
 MAX_LABEL_SIZE = 2**20

@@ -25,7 +25,7 @@ from krosbl_torch.files import damage, mat5, npz, pt, tables, text
 from krosbl_torch.files.axes import AXES, Convention
 from krosbl_torch.files.stored import LOGGER, Catalog, Names, Stored, Unusable, show
 
-# A file of each format begins with these bytes.
+# These bytes identify a format. Except in a .mat file, they are the first bytes.
 ZIP_MARK = b"PK"
 NPY_MARK = b"\x93NUMPY"
 HDF5_MARK = b"\x89HDF"
@@ -154,7 +154,7 @@ class Variables:
             f"{name} {expected_axes(name)}" if name in AXES else name for name in wanted
         )
         hint = f"give that as {self.key(missing[0])}" if self.section is not None else "rename it"
-        # For text, the hints say how to name hexadecimal settings, or a Y that takes two columns.
+        # For text, the hints cover hexadecimal settings, and a complex Y stored in two columns.
         if missing[0] == "Theta" and "Y" in wanted:
             hint += ", or the path of a CSV file that holds it" + f". {text.HEX_HINT}" * is_text
         hint += f", and {tables.PAIRS}" * (missing[0] == "Y" and is_text)
@@ -199,7 +199,7 @@ def open_variables(
         needed = [name for name in main if name not in may_lack] + [n for n in names if names[n]]
         if missing := [name for name in dict.fromkeys(needed) if name not in file.sources]:
             raise KroSBLError(file.missing_message(missing, main))
-        # All .npy files of the folder are in the catalog, but the one that was named must be used.
+        # All .npy files of the folder are in the catalog, but the one at `path` must be used.
         if main and path.suffix.lower() == ".npy" and path.stem in catalog:
             require(
                 path.stem in file.sources.values(),
@@ -248,7 +248,7 @@ def _describe_all(file: Variables, main: Sequence[str]) -> Iterator[tuple[str, S
             if ours in _OFTEN_UNRELATED and ours not in file.names:
                 continue
             raise KroSBLError(f"{theirs} is {what}: save it as a numeric array") from None
-        # `cell_shape` is the shape of one cell of a MATLAB cell array: here, a row or a column.
+        # In a MATLAB cell array, `cell_shape` is the shape of one cell. A 1 makes it a vector.
         if ours == "Theta" and len(stored.cell_shape) == 2 and 1 in stored.cell_shape:
             stored = _cells_as_columns(stored)
         if ours in main or 0 not in stored.shape:  # MATLAB's [] stands for "none"
@@ -269,10 +269,10 @@ def _locate(
 ) -> dict[str, str]:
     """Map each of our variables to its name among those `present`; leave out what is not there.
 
-    Of several matches, the one whose whole name the user has given wins, unless that is just our
-    name. Next comes the one in a struct with most of the `main` variables, then the outermost, then
-    the one in the same letter case. A tie is an error. `key` is the option that holds `names`, for
-    messages.
+    Of several matches, the one whose whole name the user has given wins, unless that equals our
+    name, as in names.Y=Y. Next comes the one in a struct with most of the `main` variables, then
+    the outermost, then the one in the same letter case. A tie is an error. `key` is the option that
+    holds `names`, for messages.
     """
     for ours, theirs in names.items():
         errors.require_choice(f"variable in {key}", ours, [*main, *optional])

@@ -9,7 +9,7 @@ the right δ. The functions here estimate it directly.
 
 The surface has L elements along D dimensions, and K settings. A link's *eigenbeams* are its
 components along the eigenvectors of the received covariance at its antenna array, strongest first.
-The user's link has E_ms of them, and the station's E_bs. The leading axes "..." begin with
+E_ms of the user's link are kept, and E_bs of the station's. The leading axes "..." begin with
 (stations, users of a station), and end with the subcarriers.
 
 `Settings` applies the Θ_k to links (..., E, L). `channel(station, user)` is H_bs·Θ_k·H_ms as
@@ -101,7 +101,7 @@ def shift_step(
         y: (..., E_ms, E_bs, K), the received signal of each pair of eigenbeams in each setting.
         station: (..., E_bs, L), the station's link.
         user: (..., E_ms, L), the user's link.
-        noise_var: (...), the variance of y's residual.
+        noise_var: (...), the variance of y minus its prediction by these links.
     """
     # These are the sensing matrices of the station's link and of the user's.
     station_sensing = settings.rows(user, STATION)

@@ -1,6 +1,6 @@
 """Measures of an estimate's quality, and the Cramér-Rao bound on its error.
 
-Each metric gives one value for each observation. Unless it says otherwise, it takes cascaded
+Unless it says otherwise, a metric gives one value for each observation, and takes cascaded
 channels (n, M·B, L) or, over a band, (n, F, M·B, L). The end-to-end channel of a setting θ is
 H_bs·diag(θ)·H_ms (B, M), plus any direct path. `bs_antennas` is B.
 
@@ -110,7 +110,7 @@ def pilot_nmse(estimate: Tensor, truth: Tensor, Theta: Tensor) -> Tensor:
 
 
 def support_of(gamma: Tensor) -> Tensor:
-    """Return the support, as a mask, of prior variances (n, N1, N2, N3) on the three grids."""
+    """Return the support, as a mask, of prior variances (n, N1, N2, N3) on the paper's grids."""
     return gamma > SUPPORT_THRESHOLD * gamma.amax((1, 2, 3), keepdim=True)
 
 
@@ -134,7 +134,7 @@ def ser(
     # Both channels are now (n·F·K_I, B, M).
     combiner = kron.leading_left_vector(estimated).unsqueeze(2)
     precoder = kron.unit(combiner.mH @ estimated).mH
-    # The estimated gain is now real and positive, so dividing by it moves no decision.
+    # The estimated gain is now real and positive, so equalising would change no symbol decision.
     gain = (combiner.mH @ true @ precoder).view(len(truth), -1)
     # This is the noiseless output for (1 + j)/√2. All four symbols have the same error rate.
     symbol = torch.view_as_real(gain * (1 + 1j) / math.sqrt(2))
@@ -149,10 +149,10 @@ def achievable_rate(
 ) -> Tensor:
     """Return log2(1 + ‖H‖²/(M σ²)) in bit/s/Hz, (n,), for the channel H under theta (n, L).
 
-    H is the end-to-end channel, and σ² is `noise_var` (n,). One stream of unit power achieves at
-    least this rate. The rate rises with the received power ‖H‖², which `best_setting` maximises.
-    The MIMO capacity need not, since it also rewards rank. A band's rate is the mean over its
-    subcarriers.
+    H is the end-to-end channel, and σ² is `noise_var` (n,). One stream of unit power, beamformed
+    for H, achieves at least this rate. The rate rises with the received power ‖H‖², which
+    `best_setting` maximises. The MIMO capacity need not, since it also rewards rank. A band's rate
+    is the mean over its subcarriers.
     """
     H = _end_to_end(cascaded, direct, theta.unsqueeze(2), bs_antennas)[:, :, 0]
     snr = kron.abs2(kron.widen(H)).sum((2, 3)) / (H.shape[3] * noise_var.view(-1, 1))
@@ -166,7 +166,7 @@ def rates(cascaded: Tensor, direct: Tensor | None, truth: Simulation) -> dict[st
     - "perfect_rate": the setting that maximises the power of the true channel.
     - "random_rate": random phases.
 
-    The data is sent with the power of the pilots X, and reflected with the RMS amplitude of Theta.
+    The data is sent with the mean energy of a column of X, and reflected at Theta's RMS amplitude.
     """
     count, M = len(truth.X), truth.X.shape[-2]
     # `mean_power` is the mean squared modulus of each observation's entries, as (n, 1, 1).

@@ -67,8 +67,8 @@ class ChannelDataModule(LightningDataModule):
     """Fresh channels for every training step, and fixed validation and test sets.
 
     A training batch depends only on the seed, the rank, the number of processes and the batch's
-    number. So ranks see different data, and a resumed run sees what an unbroken one would. A file's
-    channels are split among the three sets. `Trainer.predict` runs on the test set.
+    number. So ranks see different data, and a resumed run sees what an unbroken one would. Channels
+    that `data` takes from a file are split among the streams. `Trainer.predict` uses the test set.
 
     Args:
         data: the `data` section of a config.
@@ -78,8 +78,8 @@ class ChannelDataModule(LightningDataModule):
         mix: changes to `data` that the batches cycle through, such as [{"irs_shape": 64},
             {"subcarriers": 8}]. Each may have its own `batch_size`, `snr_db` and `chosen` too.
         chosen: the number of surface settings, at the end of the K_I, that are not random.
-            `next_settings` chooses those under which the error that remains after the earlier
-            settings has the most power.
+            `next_settings` chooses them to maximise the received power of the estimation error that
+            remains after the earlier settings.
         withhold_noise: the probability that the network is not told a batch's noise variance.
         held_out: the number of channels in the validation set, and in the test set. It is rounded
             up to whole batches, and to the same number of batches for each entry of `mix`. The
@@ -115,7 +115,7 @@ class ChannelDataModule(LightningDataModule):
         for changes in mix or [{}]:
             try:
                 mix_entries.append((changes, _batch_kind(**common | dict(changes))))
-            except KroSBLError as error:  # a preset's mix holds keys that the user never typed
+            except KroSBLError as error:  # `mix` may come from a shipped config, not the user
                 where = f"with the entry {changes} of fit.mix, which fit.mix=null clears: "
                 raise KroSBLError(where * bool(changes) + str(error)) from None
         kinds = []
@@ -159,8 +159,8 @@ class ChannelDataModule(LightningDataModule):
             is_chosen = torch.arange(scenario.K_I).flip(0).unsqueeze(0) < chosen  # (1, K_I)
             earlier = measurement.without(is_chosen)  # The last `chosen` settings get weight zero.
             # The package's pretrained spectrum layers estimate the remaining error, from which the
-            # settings (n, L, chosen) are chosen, with phases of two bits. They are sent with no
-            # delay (`lag`). No other estimate exists, so there is no predicted NMSE (`forecast`).
+            # settings (n, L, chosen) are chosen, with phases of two bits. `lag` is the time until
+            # they are sent, and `forecast` would be the predicted NMSE of an existing estimate.
             new_settings = next_settings(
                 shipped(SPECTRA), earlier, forecast=None, lag=0 * snr_db, count=chosen, bits=2
             )

@@ -5,10 +5,11 @@ has L elements and is set K_I times. The user sends K_P pilot symbols X from M a
 station has B antennas and R outputs. Y is (n, F, K_I, R, K_P), and Theta is (n or 1, L, K_I)
 for diagonal settings.
 
-A test takes a `Case`, which describes the affected observations. Its `refit_sample` is the
+A test takes a `Case`, which describes the observations to examine. Its `refit_sample` is the
 `Measurement` of the few that are refitted, and `is_common` says that much of the batch is affected.
-Its `doubt` rises from NONE through MEDIOCRE (a forecast above `POOR`) and SUSPECT (an unusual fit
-with no reliable forecast) to WRONG (mainly a forecast or a relative residual above 0.1).
+Its `doubt` rises from NONE through MEDIOCRE (a forecast above `POOR`) and SUSPECT (no reliable
+forecast, and a sign such as a large residual) to WRONG (mainly a forecast or a relative residual
+above 0.1).
 
 `if_option_allowed` runs a test unless the caller's other arguments rule out the named option.
 `best_matching` applies a correction with each listed choice. It returns the choice under which one
@@ -40,7 +41,7 @@ class Cause(NamedTuple):
     message: the text of the warning. "{}" or "{0}" in it stands for the value that `test` returned.
     test: returns None or False if there is no sign of this cause, and otherwise True or a detail,
         such as the surface's likely shape.
-    change: takes the measurements and that detail, and corrects the fault. The cause is named only
+    change: takes `refit_sample` and that detail, and corrects the fault. The cause is named only
         if a refit is then clearly better. If `change` is None, the test alone is enough.
     least_doubt: the row is skipped for a case with less doubt than this.
     competes: marks causes whose corrections each remove part of the others' faults. Of these, the
@@ -54,7 +55,7 @@ class Cause(NamedTuple):
     competes: bool = False
 
 
-# The order matters, because the first cause that is confirmed is named.
+# The first cause that is confirmed is named, unless it `competes` with a later one.
 CAUSES = [
     # Input that was misread, and designs of the measurement that no method can resolve.
     Cause(
@@ -93,7 +94,7 @@ CAUSES = [
         "negated too",
         faults.direct_is_undecided,
     ),
-    # A better method exists for the same input. The reference is a fit of each user alone by
+    # A better method exists for the same input. `reference_is_better` fits each user alone by
     # `auto`, with the path layers and the spectrum layers as its candidates.
     Cause(
         "the channels are estimated well one at a time, so the users do not share a link: pass "
@@ -105,7 +106,7 @@ CAUSES = [
         'method="auto", or if the method is a site, learn it again with fit_site',
         lambda case: case.method.handles_full_model and faults.reference_is_better(case),
     ),
-    # The next two rows are for methods with no reliable forecast. They make the same test, and word
+    # Only methods with no reliable forecast can pass the same test in the next two rows, which word
     # the advice for input with and without `model_arguments`.
     Cause(
         "this method needs more measurements, but a fit of the paths' directions succeeds: use "
@@ -222,7 +223,7 @@ CAUSES = [
         least_doubt=Doubt.MEDIOCRE,
         competes=True,
     ),
-    # No fault was confirmed, so name what the measurement lacks. The last row always applies.
+    # No fault was confirmed, so name what the measurement lacks. The last row's test always passes.
     Cause(
         "the unknown gain of each setting cannot be separated from a channel of so low a rank, "
         "above all under on/off settings, beams, or settings that are much alike: send more "

@@ -1,7 +1,7 @@
 """Remarks on the input, which are added to the warning however good the estimate is.
 
 There are n observations and K_I settings. `despread` projects Y on the row space of X, which drops
-the pilot symbols that hold only noise.
+a part that holds only noise.
 """
 
 from collections.abc import Iterator
@@ -65,7 +65,7 @@ def notes_on_input(measurement: Measurement, estimate: ChannelEstimate) -> Itera
 def _ends_on_a_lone_time(measurement: Measurement) -> bool:
     """Whether, for some observation, a pause separates the latest time from all others.
 
-    A pause is a gap in `times` of over 8 median gaps, and longer than all shorter gaps together.
+    A pause in `times` is over 8 times the median gap, and longer than all shorter gaps together.
     """
     if measurement.times is None:
         return False

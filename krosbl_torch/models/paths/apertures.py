@@ -11,7 +11,7 @@ coordinates are uncorrelated. With the carrier f_c, the apertures are these:
 |---|---|---|---|
 | a regular array | row and column indices | phase steps between neighbours | f/f_c (beam squint) |
 | an irregular array | positions, as in `layouts.py` | phase steps | f/f_c |
-| with curved wavefronts | also squared positions | also curvatures, as phases at the edge | f/f_c |
+| with curved wavefronts | also positions' powers | also curvatures, as phases at the edge | f/f_c |
 | for a moving user | also a column of ones | also the Doppler shift of `moving.py` | f/f_c |
 | the band | one element, at 1 | 2π·f_c·τ, for the delay τ | 1 − f/f_c |
 
@@ -70,7 +70,7 @@ class Aperture:
         self.is_stretched = bool((stretch != 1).any())
         # The root mean square phase (D,) that a unit of each coordinate causes.
         self.spreads = (places.square().mean(0) * stretch.square().mean()).sqrt()
-        # The offsets (G, D) from a direction to its G grating lobes. Only the irregular arrays of
+        # The offsets (lobes, D) from a direction to its grating lobes. Only the irregular arrays of
         # `layouts.py` have any.
         self.grating_lobes = places[:0]
         # The factors (1 + D, Q) that turn a response into itself and its derivatives.
@@ -117,7 +117,7 @@ class ArrayAperture(Aperture):
         curved: whether paths have curvatures as further coordinates.
         doppler_cycles: if positive, each path's last coordinate is a Doppler shift: the phase that
             the path gains from the middle of the measurement to its end. Over the whole
-            measurement, the largest and the smallest shift then differ by this many cycles.
+            measurement, the highest allowed shift gains this many cycles more than the lowest.
     """
 
     def __init__(
@@ -156,7 +156,7 @@ class ArrayAperture(Aperture):
         # Neighbouring wavefronts are correlated, so only the root of their number is counted.
         self.independent_grids = len(self.curvatures) ** 0.5
         if doppler_cycles:
-            # The place 1 adds the whole shift to the phase, so `response` holds at the latest time.
+            # The shift's place is 1 at every element, so `response` holds at the latest time.
             places = pad(places, (0, 1), value=1)
             widths = pad(widths, (0, 1), value=math.pi * doppler_cycles)
         super().__init__(places, ratios, widths)
@@ -236,7 +236,7 @@ class BandAperture(Aperture):
         # FFT's length.
         spacing = max(float(gaps.min()), float(gaps.mean()) / 8) if len(gaps) else 1.0
         distances = ((offsets / spacing + 0.5) % 1 - 0.5).abs()  # from the comb, in spacings
-        # If a subcarrier is 5% of a spacing off the comb, all are rounded to one 8 times as fine.
+        # If any distance reaches 0.05, the subcarriers are rounded to a comb 8 times as fine.
         refinement = 1 if distances.max() < 0.05 else 8
         self._comb_indices = (refinement * offsets / spacing).round().long()  # (F,)
         # The grid has two delays for each frequency of the unrefined comb.
@@ -361,6 +361,6 @@ def _curvature(array: Array, places: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     multiples = torch.arange(-points_per_sign, points_per_sign + 1).to(x)
     grid[:, :-1] = _CURVATURE_STEP * multiples.unsqueeze(1)
     widths = x.new_full((grid.shape[1],), 2 * largest_phase)
-    # The last term has a narrower interval: by 1/2 for x₁x₂, and by h/r for x³.
+    # The last term has a narrower interval: by the factor 1/2 for x₁x₂, and h/r for x³.
     widths[-1] /= 2 if is_planar else 2 * _NEAREST_RANGE
     return torch.cat([squares, last_term], 1), grid, widths

@@ -133,9 +133,8 @@ def in_blocks(
 ) -> Tree:
     """Call function(*tensors) on blocks that fit in the cache, which are cut along `axes`.
 
-    `entries` is the size of the function's largest temporary tensor for a single group, user,
-    hypothesis and subcarrier. Leading axes after the last of `axes` must be counted in `entries`.
-    The results are joined, and pooled for `lists` if that is given.
+    `entries` is the size of the function's largest temporary tensor, counting only its axes after
+    the last of `axes`. The results are joined, and pooled for `lists` if that is given.
     """
     if torch.compiler.is_compiling():  # A graph would repeat all its operations for each block.
         return _whole(function, tensors, lists)
