@@ -5,9 +5,9 @@ mobile station (MS) has M antennas, and the base station (BS) has B. A direction
 *cosine* along each axis of an array. A *lattice* is an array on a regular grid, and a *layout* has
 its elements at any positions. A *panel* is one part of a surface that has several.
 
-`measurement` is the whole `Measurement` of one channel: Y (1, F, K_I, R, K_P) for F subcarriers and
-R receive outputs, the settings Theta, and the `arrays` of the surface, the MS and the BS. The
-user's link H_ms leads from the MS to the surface, and the station's link H_bs from the surface to
+`measurement` is the `Measurement` of one channel: Y (1, F, K_I, R, K_P) for F subcarriers and R
+receive outputs, the settings Theta (1, any, K_I), and the `arrays` of the surface, the MS and the
+BS. The user's link H_ms leads from the MS to the surface, and the station's link H_bs from there to
 the BS. A link's *spectrum* is its power by direction at the surface, in the order of an FFT.
 """
 
@@ -31,8 +31,8 @@ from krosbl_torch.physics.metrics import decibels
 _TITLES = ("surface: arrival less departure", "mobile station", "base station")
 _LINKS = ("spectrum of the user's link", "spectrum of the station's link")
 # These fields of a `ChannelEstimate` have an axis F of subcarriers if the estimate is over a band.
-# The default method returns a weighted sum of several fits. If the settings are not diagonal,
-# `_blended` holds the links of each of those fits.
+# `links` is (H_bs, H_ms). The default method returns a weighted sum of several fits, and `_blended`
+# holds the links of each fit if the settings are not diagonal matrices.
 _CHANNEL_FIELDS = ("cascaded", "direct", "links", "_blended")
 # These name an array's dimensions, in labels such as "cosine along a row".
 _LATTICE_AXES = ("a column", "a row")
@@ -60,8 +60,8 @@ def of_estimate(estimate: Any, measurement: Measurement, title: str) -> Figure:
     """
     irs = measurement.arrays.irs
     paths = estimate.paths
-    # `number` counts the paths. A method that fits each subcarrier alone has a list of paths for
-    # each, so its gains have two axes, and its paths are not drawn.
+    # The list has `number` paths, followed by zeros. A method that fits each subcarrier alone has a
+    # list for each, so its gains have two axes, and its paths are not drawn.
     if paths is not None and not (paths.gains.ndim == 1 and paths.number):
         paths = None
     has_delays = paths is not None and paths.delays is not None
@@ -127,7 +127,7 @@ def _views(
         # `unfold` gives (F, Q, the other two arrays' elements), for the Q elements of array j.
         rows = kron.unfold(channels, j).mT.flatten(0, 1)
         rows = rows.conj() if j == 1 else rows  # the MS transmits, so its response is conjugated
-        # Fields 2, 3 and 4 of the paths are their cosines at the surface, the MS and the BS.
+        # `paths` is (number, gains, irs, ms, bs), and the last three are the cosines at each array.
         cosines = estimate.paths[2 + j][shown] if len(shown) else np.empty((0, len(array.shape)))
         views.append(_View(title, array, rows, cosines, levels))
     if len(measurement.arrays.irs.panels) == 1:
@@ -211,8 +211,8 @@ def residual_power(estimate: Any, measurement: Measurement) -> np.ndarray:
         flat = with_batch(values).to(measurement.Y)
         return flat.unsqueeze(1) if measurement.frequencies is None else flat
 
-    # `predicted_Y`, the noiseless Y of an estimate, needs the leading axes (1, F), which a single
-    # estimate lacks. Only `_motion`, a moving user's channel in time, always has the axis F.
+    # `predicted_Y`, the noiseless Y of an estimate, needs the leading axes (1, F). `_motion`, a
+    # moving user's channel in time, always has the axis F, and so gets only the batch axis.
     channels = {name: trees.each(with_band, getattr(estimate, name)) for name in _CHANNEL_FIELDS}
     flat = replace(estimate, **channels, _motion=trees.each(with_batch, estimate._motion))
     return _power_by_setting(measurement.Y[0] - measurement.predicted_Y(flat)[0])
@@ -377,8 +377,8 @@ def _draw_fit(axes: Axes, estimate: Any, measurement: Measurement) -> None:
         axes.plot(settings[is_used], decibels(power[is_used]), ".-", label=name, linewidth=1)
     if estimate.noise_var is not None and estimate.noise_var > 0:
         source = "estimated" if measurement.noise_var is None else "given"
-        # If the caller gave a noise covariance, Y was whitened, which multiplied the noise
-        # variance by `noise_scale`.
+        # If the caller gave a noise covariance, `measurement.Y` is whitened, and its noise variance
+        # is the estimate's times `noise_scale`.
         scale = 1 if measurement.noise_scale is None else float(measurement.noise_scale)
         level = float(decibels(estimate.noise_var * scale))
         axes.axhline(level, color="black", linestyle=":", label=f"noise, as {source}")

@@ -35,7 +35,7 @@ _SMALL_BATCH_DIVISOR = 8
 def as_tensor(name: str, value: Any, device: torch.device | str = "cpu") -> Tensor:
     """Return a tensor unchanged, and convert any other array of numbers to a tensor on `device`.
 
-    `name` is the argument's name, for error messages.
+    A tensor on Apple's MPS is refused. `name` is the argument's name, for error messages.
     """
     if isinstance(value, Tensor):
         if value.is_mps:

@@ -1,8 +1,8 @@
 """The direct path H_direct, which is projected out before a method runs and estimated afterwards.
 
-The direct path adds the same term to Y under every setting of the surface. Combinations of the
-settings whose coefficients sum to zero are therefore free of it, and the method gets only those.
-H_direct is then the least-squares fit to the mean of the method's residual over the settings.
+With one X and one combiner, the direct path adds the same term to Y under every setting.
+Combinations of the settings whose coefficients sum to zero are free of that term, and the method
+gets only those. H_direct is then the least-squares fit to the method's residual.
 
 A hypothesis is the assumption that there is a direct path, or that there is none.
 
@@ -49,7 +49,7 @@ def as_found(estimator: Estimator, measurement: Measurement) -> ChannelEstimate:
         fits = Fits(measurement)
 
     def probability_of_direct() -> Tensor:
-        """Return the probability (n,) of a direct path, given the fits that have been made."""
+        """Return each group's highest probability (n,) of a direct path, given the fits so far."""
         with torch.no_grad():
             referee = shipped("judge")
             return measurement.max_in_group(referee(fits.inputs()).direct)

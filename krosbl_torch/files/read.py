@@ -61,7 +61,7 @@ class PilotFile(Extras, _Pilots):  # type: ignore[misc]
 
     # `Extras` makes these names keyword arguments and attributes, which unpacking leaves out.
     extras = ("combiner", "frequencies", "irs_shape", "weights", "times")
-    combiner: np.ndarray | None  # the file's W: (R, B), or ([n], K_I, R, B) with combiner_as
+    combiner: np.ndarray | None  # the file's W: (R, B), or ([n], K_I, R, B) if each setting has one
     frequencies: np.ndarray | None  # (F,) in Hz
     irs_shape: Shape | None  # (rows, columns), if Theta was stored as patterns
     weights: np.ndarray | None  # (n, K_I): 2 means half the noise power, 0 leaves a setting out
@@ -118,8 +118,8 @@ def read_pilots(
 def per_setting_variables(x_as: str | None, combiner_as: str | None) -> tuple[str, ...]:
     """Return those of "X" and "W" that change with the setting, and so have an axis K_I.
 
-    `x_as` says that of the pilots X, and `combiner_as` of the combiner W. Each must be None or
-    "per_setting".
+    The pilots X change if `x_as` is "per_setting", and the combiner W if `combiner_as` is. The only
+    other valid value is None.
     """
     given = {name: form for name, form in {"X": x_as, "W": combiner_as}.items() if form is not None}
     for name, form in given.items():
@@ -251,8 +251,9 @@ def read_links(
 ) -> Links:
     """Read `H_bs`, `H_ms` and, where they are there, `H_direct` and `frequencies`.
 
-    With `downlink=True` each matrix is stored transposed, with no conjugate. With None the links
-    are read as an uplink, with a warning if they look like a downlink.
+    With `downlink=True` the file holds each matrix's transpose, such as H_bsᵀ (L, B), with no
+    conjugate. With None the links are read as an uplink, with a warning if they look like a
+    downlink.
     """
     optional = ["H_direct", "frequencies"]
     with open_variables(path, ["H_bs", "H_ms"], optional, names, section) as file:
@@ -362,7 +363,7 @@ def _by_setting(file: Variables, name: str, Y: np.ndarray) -> np.ndarray | None:
     n, K_I = len(Y), Y.shape[-3]
     # The variable is (K_I,) if all observations share it. Otherwise a .mat file or a text table has
     # a row for each setting, and the other formats have a row for each observation.
-    settings_first = file.matlab or stored.kind
+    settings_first = file.matlab or stored.kind  # `kind` is "" for a binary file.
     full_shape = (K_I, n) if settings_first else (n, K_I)
     shape_fits = squeezed(stored.shape) in (squeezed((K_I,)), squeezed(full_shape))
     if not shape_fits or stored.dtype.kind == "c":

@@ -103,13 +103,14 @@ def write_estimate(
     forecast of its error. `link_bs` (n, [F], B, L) and `link_ms` (n, [F], L, M) are the estimates
     of H_bs and H_ms, from a method that fits the two links.
 
-    `path_count` (n,) is the number of paths through the surface. `path_gains` and `path_delays` (in
-    seconds) are (n, P), padded with zeros. `path_irs`, `path_ms` and `path_bs` are direction
-    cosines (n, P, D), with D = 1 for a linear array and 2 for a planar one. `path_irs` holds those
-    of arrival minus those of departure. `path_curvatures` (n, P, D + 1) are the terms of a curved
-    wavefront's phase, in radians at the surface's edge: x² and x³ on a linear surface, and x², y²
-    and xy on a planar one. `path_panels` (n, P) is each path's panel, counted from 0, on a surface
-    of several panels.
+    `path_count` (n,) is the number of paths through the surface. `path_gains` (scaled as in
+    `Paths`) and `path_delays` (in seconds) are (n, P), padded with zeros. `path_irs`, `path_ms` and
+    `path_bs` are direction cosines (n, P, D), with D = 1, 2 or 3 for a linear, planar or curved
+    array. `path_irs` holds those of arrival minus those of departure. `path_curvatures`
+    (n, P, D + 1) is the phase in radians that each nonlinear term of a wavefront adds at the
+    surface's edge. For an element at (x, y), the terms are x² and x³ on a linear surface, and x²,
+    y² and xy on a planar one. `path_panels` (n, P) is each path's panel, counted from 0, on a
+    surface of several panels.
 
     `setting_gains` and `setting_delays` (n, K_I) are the radio's complex gain and its timing offset
     in seconds under each setting, and `times` (n, K_I) are when the settings were sent.
@@ -121,7 +122,7 @@ def write_estimate(
     If the settings Θ are not diagonal, the channel is H_direct + Σ_t terms_bs[t]·Θ·terms_ms[t],
     with `terms_bs` (n, [F], T, B, L) and `terms_ms` (n, [F], T, L, M). `mutual_coupling` (L, L) is
     the elements' scattering matrix. `group_size` (n,) is G, and is given where the settings are
-    matrices. `best_setting` is then (n, L, G).
+    matrices. `best_setting` is then (n, L, G), with its G×G blocks one below the other.
 
     In a .mat file, T, F and n come last, in that order. The file gets the lowest format version
     that holds what it is given.
@@ -164,7 +165,7 @@ def read_estimate(path: str | os.PathLike[str]) -> dict[str, np.ndarray]:
             shape = array.shape + (1,) * (len(axes) - array.ndim)
             array = array.reshape(math.prod(shape) if len(axes) == 1 else shape)
             array = array.transpose(np.argsort(_matlab_order(axes)))
-            with np.errstate(invalid="raise"):  # a count that is NaN is damage
+            with np.errstate(invalid="raise"):  # NaN must not be cast to a count
                 arrays[name] = array.astype(_NOT_DOUBLE.get(name, array.dtype), copy=False)
     return arrays
 

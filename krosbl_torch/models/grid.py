@@ -73,7 +73,7 @@ class GridEstimator(Network[GridView, GridState]):
         self.layers = solver.layers
         self.grid = grid
         # `takes_band` is True if all subcarriers are fitted together, with a grid of delays as the
-        # fourth factor. That is done for a plain `KroSBL` with axes=4. It is also done for the
+        # fourth factor. That is done if the solver was built with axes=4. It is also done for the
         # "fixed-point" M-step if nothing is learned, the estimate is the posterior mean, and no
         # list of pruning thresholds fixes the number of axes. The paper's M-steps would lose the
         # weaker paths, since delays and angles are not separable, so they fit one subcarrier at a
@@ -169,8 +169,8 @@ def _predicted_nmse(output: KroSBLOutput, bases: Bases, measurement: Measurement
     error = (prior_trace - explained.flatten(1).sum(1)).clamp_min(0)
     mean_energy = _inner_product(posterior.z, grams, posterior.z)
 
-    # This is the solver's estimate of g, in Tucker form and at the posterior's scale. It is the
-    # posterior mean, unless the solver was built with readout="rank-one".
+    # This is the solver's estimate of g, in Tucker form and, like the posterior, in the solver's
+    # own units. It is the posterior mean, or with readout="rank-one" a rank-one fit to that mean.
     core, matrices = output._estimate
     if core is not posterior.z:
         # The squared distance is ‖mean‖² − 2·Re⟨estimate, mean⟩ + ‖estimate‖², for their channels.

@@ -4,7 +4,7 @@ An angular basis A (Q, N) holds the responses of an array of Q elements to a gri
 It is a DFT matrix, so it is applied by FFT and never stored.
 
 The grid covers all phase steps between neighbouring elements evenly. At half-wavelength spacing,
-those are the cosines 2n/N − 1. At any other spacing, the grid still covers every direction.
+those are the cosines 2n/N − 1. At any spacing, every direction has one such step modulo 2π.
 
 In this file, n is the index of a grid point, and R counts the columns of any coefficients.
 """
@@ -22,10 +22,11 @@ from krosbl_torch.core.errors import require
 from krosbl_torch.physics.arrays import Array, Arrays, Shape, as_shape, one_or_each, phasor
 
 # A caller's grid: "fine", one number of points for all arrays, or one for each of (IRS, MS, BS).
+# A `Shape` is a number, or (rows, columns).
 Grid = int | str | Sequence[Shape]
 
 PAPER_GRID = 18  # The paper's simulations use this many grid points for each array.
-OVERSAMPLING = 4  # A "fine" grid has this empirical number of points for each element.
+OVERSAMPLING = 4  # A "fine" grid has this empirical number of points per element and dimension.
 # The grid of delays has this empirical number of points for each delay step of 1/bandwidth.
 DELAY_OVERSAMPLING = 2
 # The smallest gap between subcarriers sets the range of delays, and so the size of their grid. To

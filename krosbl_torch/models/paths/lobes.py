@@ -52,7 +52,7 @@ _SAME_LOBE = 0.9
 _MIN_LOG_ODDS = 1.0
 # `lobe_average` treats this many of a link's strongest paths.
 _AVERAGED_PATHS = 12
-# These are the prior odds that a signature is a sum of unresolved paths.
+# These are the prior odds that a signature is a sum of paths that the surface does not resolve.
 _SUM_ODDS = 0.02
 # A lobe with a lower probability than this is left out of the mean.
 _MIN_PROBABILITY = 0.01
@@ -369,7 +369,7 @@ def _log_odds_of_a_sum(
     `matched` (..., P, E) is aᴴ·residual, the part of the signature that the path does not explain.
     A sum of paths is modelled as an arbitrary vector of E entries. That vector explains `matched`
     too, but has E − 1 more unknowns, for which `occam` is the penalty. Under both models, the prior
-    on the power is uniform in decibels.
+    on the power is uniform in decibels. For the path, it falls off above `_MAX_GAIN_VARIANCE`.
     """
     lists = paths.gamma.shape[:4]
     # `energies` (..., P) holds ‖a‖², so this is the noise variance in each entry of a signature.
@@ -379,7 +379,7 @@ def _log_odds_of_a_sum(
     # The penalty is Σ log(1 + snr/k), over k = 1 … E − 1.
     orders = torch.arange(1, matched.shape[-1]).to(snr)
     occam = (snr.unsqueeze(-1) / orders).log1p().sum(-1)
-    # This is minus the log prior of the single path's gain, up to a constant.
+    # This is minus the log of that fall-off.
     gain_cost = kron.abs2(paths.gains) / _MAX_GAIN_VARIANCE
     return math.log(_SUM_ODDS) + misfit + gain_cost - occam
 

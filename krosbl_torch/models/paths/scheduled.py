@@ -25,7 +25,7 @@ class Slots(NamedTuple):
     schedule: Schedule  # the pilots `X` (..., K, M, K_P) and combiners `W` (..., K, outputs, B)
     side: int  # the fitted link: USER or STATION
     fitted_end: Tensor  # (..., K, R, Q)
-    other_end: Tensor | None  # (..., K, R', Q'), or None if the surface's factor includes it
+    other_end: Tensor | None  # (..., K, R', Q'), or None if already applied to the surface's factor
 
     @staticmethod
     def of_link(schedule: Schedule, side: int) -> "Slots":

@@ -66,8 +66,8 @@ def best_wavefronts(
     shifts would raise a still user's error by about 2 dB.
 
     Args:
-        begin: begin(measurement, curved) makes a first pass.
-        finish: finish(measurement, first pass) completes that pass to an estimate.
+        begin: begin(measurement, curved) makes a first pass, with curved wavefronts if `curved`.
+        finish: finish(measurement, first pass) may refine that pass, and returns its estimate.
         sides: the links that `begin` fits.
         first: the result of begin(measurement, bool(options.near_field)), if it is already known.
     """
@@ -127,11 +127,11 @@ def _completed(
         users = groups[tried, :: measurement.users // _SAMPLE][:, :_SAMPLE].flatten()
         sample = replace(measurement[users], users=_SAMPLE)
         tried = tried[log_odds_of_curvature(sample) > _MIN_LOG_ODDS]
-    is_station_fitted = STATION in first.view.unknown_sides(sides)
+    is_station_fitted = STATION in first.view.unknown_sides(sides)  # false if the caller gave H_bs
     if len(tried) and measurement.frequencies is not None and is_station_fitted:
         # An error of the model that all subcarriers share adds up over the band, and can look like
-        # strong evidence of curvature. So a group with a large residual must show curvature on the
-        # middle subcarrier alone, with a log Bayes factor above twice the score's threshold.
+        # strong evidence of curvature. So a group with a large residual must show curvature in a
+        # fit to the middle subcarrier, with a log Bayes factor above twice the score's threshold.
         middle = measurement.Y[:, [len(measurement.frequencies) // 2]]
         narrowband = replace(measurement, Y=middle, frequencies=None)[groups[tried].flatten()]
         is_clear = log_odds_of_curvature(narrowband) > 2 * _SCORE_THRESHOLD
