@@ -41,7 +41,7 @@ def sbl(
     prune_relative: float | None = None,
     snr_db: float | None = None,
 ) -> ChannelEstimate:
-    """Run expectation-maximisation from γ = 1, by default with the authors' parameters.
+    """Run expectation-maximisation from γ = 1, by default with He and Joseph's parameters.
 
     Args:
         grid: the number of grid points for all arrays, one for each of (IRS, MS, BS), or "fine"
@@ -49,7 +49,7 @@ def sbl(
         layers: the most iterations.
         tol: stop once an iteration changes the mean of g by at most this fraction of its norm.
         prune_relative: set to zero each γ that is at most this fraction of the largest. By default,
-            it is the authors' threshold for the SNR.
+            it is He and Joseph's threshold for the SNR.
         snr_db: the SNR that selects that threshold. By default, it is estimated from Y.
     """
     require_count("layers", layers)

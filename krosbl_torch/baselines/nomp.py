@@ -43,7 +43,7 @@ def _estimate(measurement: Measurement) -> ChannelEstimate:
     view = PathView.of(measurement, has_curved_wavefronts, torch.complex128)
     fit = _pursue(view)
     # `checked` revises the fit's expected error, and leaves its paths unchanged. It cross-validates
-    # each observation whose fit has over 0.9 parameters per sample of Y that carries signal. The
+    # each observation whose fit has over 0.9 parameters per entry of Y that carries signal. The
     # lambda fits those observations again, given their indices and a view with some of Y held out.
     fit = fits.checked(view, fit, lambda _, training_view: _pursue(training_view))
     return estimate_of(measurement, view, fit)  # This restores the caller's units.
@@ -61,5 +61,5 @@ def _pursue(view: PathView) -> PathFit:
     # `most` limits the number of paths. The result is the list, of any length, with most evidence.
     best_list = search.pursue(problem, width=1, patience=_PATIENCE, most=search.MOST_PATHS)
     # `best` refines the list to convergence, and drops paths while that raises the evidence.
-    posterior = search.best(problem, best_list)
+    posterior = search.best(problem, best_list)  # the paths, and the posterior of their gains
     return fits.of_paths(view, posterior)

@@ -81,8 +81,8 @@ class Method(NamedTuple):
     # Python code, which holds the interpreter's lock.
     parallel: bool = True
     # Whether it handles the full model: a band, the near field, and users who share H_bs. The
-    # pipeline then also decides on a direct path, and raises the predicted NMSE where plane waves
-    # from different directions give the same Y (aliasing).
+    # pipeline then also decides whether there is a direct path, and raises the predicted NMSE where
+    # plane waves from different directions give the same Y (aliasing).
     handles_full_model: bool = False
     # Whether it fits all subcarriers at once, even though it does not handle the full model.
     band: bool = False
@@ -141,7 +141,7 @@ class Method(NamedTuple):
         return self._replace(function=built, builds=False)
 
     def at_depths(self, depths: Collection[int]) -> "Method":
-        """Return a bound network that also puts its channel after `depths` layers in `_layers`."""
+        """Return a bound network whose estimate also has the channels after `depths` layers."""
         return self._replace(function=partial(self.function, depths=depths)) if depths else self
 
     def refused(self, measurement: Measurement) -> list[str]:

@@ -3,7 +3,7 @@
 1. If the radio drifts, estimate each setting's gain and divide Y by it (`drift/correction.py`).
 2. Split the batch into chunks, which bounds the working memory (`_fit`).
 3. Reduce each chunk to the plain model, with white noise and no direct path (`_fit_chunk`).
-4. Call the method, which does any scaling of the data itself and returns the caller's units.
+4. Call the method. If it scales the data, it converts its result back to the caller's units.
 5. Estimate the direct path from the residual, and join the chunks.
 
 The batch is flat here: it has one axis of n observations. Y is (n, F, K_I, R, K_P), for F
@@ -185,7 +185,7 @@ def _fit_chunk(method: Method, measurement: Measurement) -> ChannelEstimate:
     noise_ratio = 1.0  # the noise variance after averaging, divided by the one before
     if method.despreads:
         measurement, noise_ratio = averaged(despread(measurement))
-    if method.weighs_candidates:  # `auto` does steps 4 and 5 and applies the floors itself.
+    if method.weighs_candidates:  # `auto` itself does steps 4 and 5 above, and applies the floors.
         found = fit(measurement)
     else:
         # `as_given` marks a caller's own function, whose settings must not be combined here.

@@ -40,9 +40,7 @@ class Stored(NamedTuple):
     dtype: np.dtype
     load: Callable[[], np.ndarray]
     cell_shape: Shape = ()  # the shape of one cell, if the array stacks a MATLAB cell array
-    # This is TABLE or SWEEP for an array from text, with the axes given at those constants.
-    # It is "" for an array from a binary file.
-    kind: str = ""
+    kind: str = ""  # TABLE or SWEEP for an array from text, and "" for one from a binary file
     gaps: Gaps = Gaps()
 
 

@@ -31,9 +31,9 @@ _LINE = re.compile(r"""(?:(?<![^,;\t|\n]) *"(?:[^"]|"")*+"(?![^,;\t|\n])|[^\n" ]
 # prefix !0x, and a spreadsheet's cell such as #N/A.
 _COMMENT = re.compile(r"\s*(%|!(?!0x)|#(?!N/A|[A-Z/0]+[!?]))+")
 _SPREADSHEET_ERROR = re.compile(r"#[A-Z/0]+[!?]")  # such as #DIV/0!
-# These lines are no rows: an instrument's BEGIN and END, a spreadsheet's sep=, and empty ones.
+# These lines are skipped: an instrument's BEGIN and END, a spreadsheet's sep=, and empty ones.
 _NO_ROW = re.compile(r"\s*(BEGIN\b|END\W*$|sep=|[\s,;\"\x1a]*$)")
-_EMPTY_ROW = re.compile(r'(?=.*[,;\t"])[\s,;"]*')  # only separators and empty quotes
+_EMPTY_ROW = re.compile(r'(?=.*[,;\t"])[\s,;"]*')  # only separators and quotes, not a blank line
 # This matches a cell in a row of units, which may stand below the titles.
 _UNIT = re.compile(r"(?i)[(\[].*[)\]]|[kmg]?hz|db.?|deg(rees)?|°|rad|[mµu]?[svw]|%|-?")
 _ACCOUNTING = re.compile(r"\([\d.,]+\)|[\d.,]+-")  # a spreadsheet's (5) or 5- for −5
@@ -60,8 +60,8 @@ _FILLER_BOUND = 9.8e37
 # free memory are required for each byte of text.
 _MEMORY_PER_BYTE = 100
 # A last value is taken for its column's total if it equals the sum within this relative tolerance,
-# which allows for rounding. It must also exceed the largest value by this factor, so that a chance
-# match is no error.
+# which allows for rounding. It must also exceed each value above it in modulus by this factor,
+# which makes a chance match unlikely.
 _TOTAL_RTOL = 1e-4
 _MIN_TOTAL_RATIO = 3
 
@@ -109,11 +109,11 @@ def read_table(path: Path, hexadecimal: str | None = None) -> Table:
     if hexadecimal is not None:
         # A column that is given by its title is looked for in all rows, and in the comments.
         searched_rows = () if hexadecimal.isdecimal() else (rows | comments).values()
-        header = next(
+        titles = next(
             (row for row in searched_rows if hexadecimal.lower() in map(str.lower, row)), []
         )
-        index = find_column(hexadecimal, header, max(map(len, rows.values()), default=0))
-        for line in (line for line, row in rows.items() if len(row) > index and row is not header):
+        index = find_column(hexadecimal, titles, max(map(len, rows.values()), default=0))
+        for line in (line for line, row in rows.items() if len(row) > index and row is not titles):
             values[line][index] = 0 if _HEX.fullmatch(rows[line][index]) else None
     lines_with_numbers = [line for line, row in values.items() if any(map(_is_value, row))]
     require(lines_with_numbers, f"no line holds a plain number, such as -52.5. {HEX_HINT}")
@@ -173,16 +173,16 @@ def read_table(path: Path, hexadecimal: str | None = None) -> Table:
     table = np.array([[values[line][index] for index in numeric] for line in data_lines])
     _require_no_summary(table, rows[start], rows[data_lines[-1]], data_lines[-1])
     table = without_fillers(table)
-    # For each empty line below the header, count the rows of data above it.
+    # For each empty row below the header, count the rows of data above it.
     header_end = max(header_lines, default=0)
     gaps = Gaps(tuple(bisect(data_lines, line) for line in empty_lines if line > header_end))
     # With no line of titles, the last comment above the numbers may have one for each column.
     title_candidates = [rows[line] for line in header_lines[-1:]]
     title_candidates += [row for n, row in comments.items() if n < start and len(row) == width][-1:]
-    for header in title_candidates:
+    for titles in title_candidates:
         # Each numeric column needs a title, except column 0, where pandas puts its untitled index.
-        if len(header) > numeric[-1] and all(header[index] for index in numeric if index):
-            return Table(header, table, cells, numeric, gaps)
+        if len(titles) > numeric[-1] and all(titles[index] for index in numeric if index):
+            return Table(titles, table, cells, numeric, gaps)
     require(
         not any(cell for index, cell in enumerate(rows[start]) if index not in numeric),
         f"line {start} has text beside its numbers: add a first line with a title for each column",

@@ -80,9 +80,9 @@ class Rays(NamedTuple):
     """The true paths of a cascaded channel that has rank one as a tensor (L, M, B).
 
     That tensor is the outer product of one vector for each array j of the IRS, MS and BS. The
-    vector is Σ_p gains[j][p]·response(cosines[j][p]) over Pj paths, with the MS's response
-    conjugated. Dj is the array's number of dimensions. At the IRS, a path's cosines are those of
-    its arrival minus those of its departure.
+    vector is the sum of the array's responses to Pj directions, times their gains. The MS's
+    response is conjugated. Dj is the array's number of dimensions. At the IRS, a path's cosines are
+    those of its arrival minus those of its departure.
     """
 
     cosines: Sequence[Tensor]  # (n, Pj, Dj) each: direction cosines

@@ -52,14 +52,14 @@ class KroSBL(nn.Module):
             `Posterior` to one γ (n, Nj) for each factor, where n counts the problems and Nj the
             columns of Φj. All layers share it, and a module's parameters train. A list gives each
             layer a rule of its own.
-        init: "ones" starts from γ = 1, as published. "matched" starts at the power of y and
-            makes the result independent of scale.
+        init: "ones" starts from γ = 1, as published. "matched" starts from a γ that predicts the
+            power of y, and makes the result independent of scale.
         prune_absolute: set the entries of a γj below this value to zero, permanently.
         prune_relative: do the same below this fraction of that γj's largest entry. It may be a
             list with a fraction for each factor, or a function from the estimated SNRs in dB (n,)
             to fractions (n,).
         tol: stop a problem once a layer changes the posterior mean of g by at most this fraction
-            of that mean's norm.
+            of the previous mean's norm.
         learnable: False, True for "damping", or some of "damping", "noise", "adaptive",
             "pairs" and "coupling". Before training, each leaves the classical result unchanged.
             They learn, in that order, a step size for each factor, a multiplier of the noise

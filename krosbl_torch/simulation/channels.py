@@ -3,8 +3,8 @@
 `__init__.py` defines the axes. In addition, Nj counts the points of the paper's grid of directions
 at array j, which is the surface, the user or the station.
 
-`SalehValenzuela` draws the paths of each link as `LinkPaths`. These are the gains (n, clusters,
-rays), and the cosines (n, clusters·rays, D) of arrival and of departure. Its base class
+`SalehValenzuela` draws the paths (rays) of each link as `LinkPaths`. These are the gains (n,
+clusters, rays), and the cosines (n, clusters·rays, D) of arrival and of departure. Its base class
 `Propagation` holds the band and the kind of wavefronts, and sums the paths into a matrix.
 """
 

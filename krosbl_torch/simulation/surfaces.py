@@ -55,7 +55,7 @@ _ARGUMENTS |= dict(zip(SCHEDULE_KEYS, PER_SETTING_ARGUMENTS, strict=True))
 
 @dataclass(frozen=True, eq=False)
 class Surface:
-    """A simulated link's arrays, wiring and schedule, and whether methods are given its H_bs."""
+    """A simulation's arrays, wiring and schedule, and whether methods are given its H_bs."""
 
     arrays: Arrays
     wiring: Wiring
@@ -214,7 +214,7 @@ class Surface:
         X is (n, [K_I,] M, K_P), and Theta (n, L, [G,] K_I) is the result of `as_sent`. The links
         are H_bs (n, [F,] B, L) and H_ms (n, [F,] L, M), with the axis F only over a band.
         """
-        # These are the entries (n or 1, L·G, K_I) of the blocks of Θ_k. Under coupling, G is L.
+        # These are the entries (n or 1, L·G, K_I) of the blocks of Θ_k, or all L² under coupling.
         entries = Theta if self.wiring.is_diagonal else self.wiring.entries(distinct(Theta))
         if links.H_bs.ndim == 4:  # All subcarriers have the same pilots and settings.
             X, entries = X.unsqueeze(1), entries.unsqueeze(1)
