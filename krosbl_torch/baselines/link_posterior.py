@@ -55,8 +55,8 @@ def posterior_nmse(
     draws = model.solve(model.adjoint(noise_draws) + model.weight.sqrt() * prior_draws)
 
     H_ms_transposed = problem.X_inverse.mT @ user  # `X_inverse` (n', P, M) undoes the pilots.
-    # `channel_under_new_settings` gives H_bs·Θ·H_ms for a fixed set of Θ that were not sent. To
-    # first order, a draw changes it by two terms, each with one link replaced by its change.
+    # `channel_under_new_settings` gives H_bs·Θ·H_ms for the sent Θ with fixed random phases on the
+    # elements. To first order, a draw adds two terms, each with one link replaced by its change.
     error = torch.zeros_like(noise_var)
     for draw in draws.unbind(1):
         change = channel_under_new_settings(measurement, draw[:, :R], H_ms_transposed)

@@ -49,17 +49,17 @@ class Site(nn.Module):
     """
 
     # (Q, D): each path's direction at the surface, in the near field its curvature, its direction
-    # at the station, and with a carrier its delay. A direction is the phase step in radians between
-    # neighbouring elements, along each dimension of the array.
+    # at the station, and with a carrier 2π·carrier·delay. A direction is the phase step in radians
+    # between neighbouring elements, along each dimension of the array.
     coordinates: Tensor
-    gains: Tensor  # (Q, 2): each path's gain
+    gains: Tensor  # (Q, 2): each path's gain. Together they have about unit norm.
     gamma: Tensor  # (Q,): the prior variance of each path's gain, in units of the noise variance
     elements: Tensor  # (L, 2): each element's gain
     error: Tensor  # (): the mean squared error with which the elements' gains were estimated
     # The next two buffers exist only with `states`, and the last two only with `rich`.
     nominal: Tensor  # (S, 2): the values that the entries of Theta take
     actual: Tensor  # (S, 2): the reflection coefficient that each of them really gives
-    matrix: Tensor  # (B, L, 2): the station's link as the spectrum layers estimated it
+    matrix: Tensor  # (B, L, 2): the station's link, up to a scale, from the spectrum layers
     matrix_error: Tensor  # (): the error variance of each entry of `matrix`
 
     def __init__(
@@ -85,7 +85,7 @@ class Site(nn.Module):
         self.carrier = carrier
         surface_dims = len(self.irs.shape)
         # The curvature is the coefficients of x₁², x₂² and x₁x₂ in the phase at the position x, or
-        # those of x² and x³ on a linear surface.
+        # those of x² and x³ on a linear surface. x is 1 at the edge of the longer side.
         curvature_dims = surface_dims + 1 if self.near_field else 0
         delay_dims = 0 if carrier is None else 1
         dims = surface_dims + curvature_dims + len(self.bs.shape) + delay_dims

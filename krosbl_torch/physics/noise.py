@@ -11,8 +11,8 @@ from krosbl_torch.core import kron
 from krosbl_torch.physics.measurement import Measurement
 from krosbl_torch.physics.projections import by_setting, smaller_gram
 
-# An estimate must average at least this many noise samples. Its relative error is then about
-# 1/√24, or a fifth.
+# An estimate from small eigenvalues, or from the settings beyond L, must average at least this many
+# noise samples. Its relative error is then about 1/√24, or a fifth.
 _MIN_SAMPLES = 24
 # The largest singular value of a small noise matrix often exceeds its asymptotic value. This
 # empirical margin, in units of the noise's standard deviation, allows for that.
@@ -32,7 +32,7 @@ def noise_bound(measurement: Measurement) -> Tensor:
         # `measurement.samples` (n,) dimensions hold noise.
         return estimates[0] * Y[0].numel() / measurement.samples
     if measurement.options.noise_upper_bound is not None:
-        # This bound comes from the part of Y that is orthogonal to X.
+        # `despread` took this bound from the part of Y orthogonal to X, which it then dropped.
         estimates.append(measurement.options.noise_upper_bound)
     if is_identified(measurement):
         estimates.append(_from_rank_one_residuals(Y, kron.widen(measurement.Theta)))

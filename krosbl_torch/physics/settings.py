@@ -54,7 +54,7 @@ class Diagonal(NamedTuple):
         return (other_link.mH @ other_link) * (self.coefficients.mH @ self.coefficients)
 
     def adjoint(self, other_link: Tensor, side: int, y: Tensor) -> Tensor:
-        """Return Sᴴ·y (..., P, L) for P measurements y (..., P, E, K), with S as in `gram`."""
+        """Return Sᴴ·y (..., P, L) for y (..., P, E, K) from P rows of the unknown link."""
         by_element = (y.flatten(-3, -2) @ self.coefficients.conj()).unflatten(-2, y.shape[-3:-1])
         return (by_element * other_link.conj().unsqueeze(-3)).sum(-2)
 
@@ -107,7 +107,7 @@ class Blocks(NamedTuple):
         return S.mH @ S
 
     def adjoint(self, other_link: Tensor, side: int, y: Tensor) -> Tensor:
-        """Return Sᴴ·y (..., P, L) for P measurements y (..., P, E, K), with S as in `gram`."""
+        """Return Sᴴ·y (..., P, L) for y (..., P, E, K) from P rows of the unknown link."""
         return y.flatten(-2) @ self.rows(other_link, side).flatten(-3, -2).conj()
 
     def diagonals(self) -> Diagonal:

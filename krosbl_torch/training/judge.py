@@ -96,7 +96,7 @@ class Run(NamedTuple):
 class _Gains(NamedTuple):
     """What the next fit gained, in n states."""
 
-    state: Tensor  # (n, features): `state_of`'s summary of the earlier fits and of their verdict
+    features: Tensor  # (n, features): `state_of`'s summary of the earlier fits and of their verdict
     candidate: Tensor  # (n,): twice the next fit's kind, plus 1 if it allows for a direct path
     gain: Tensor  # (n,), in dB
 
@@ -106,8 +106,8 @@ def learn_judge(
 ) -> dict[str, float]:
     """Save a referee in `folder`. Return its scores on every tenth scenario, which is held out.
 
-    `scenarios` is the number of ordinary scenarios to draw, and `rate` is the learning rate.
-    Training begins from the weights of the referee `start`, or else from an untrained referee.
+    `scenarios`, the config's `fit.steps`, counts the ordinary scenarios, and `rate` is the learning
+    rate. Training begins from the weights of the referee `start`, or else from untrained ones.
     """
     require_count("fit.steps", scenarios, 2)
     require_range("fit.learning_rate", rate, 0)
@@ -199,8 +199,8 @@ def learn_gains(run: Run, training: Examples, held_out: Examples) -> dict[str, f
     held_out_gains = _measured_gains(referee, held_out, run.generator)
 
     def loss(batch: _Gains) -> Tensor:
-        noisy_state = _jittered(batch.state, _GAIN_JITTER, run.generator)
-        return _gain_loss(referee, batch._replace(state=noisy_state))
+        noisy = _jittered(batch.features, _GAIN_JITTER, run.generator)
+        return _gain_loss(referee, batch._replace(features=noisy))
 
     for step in _minimise(run, run.learner.for_gains, training_gains, loss):
         score = _gain_loss(referee.eval(), held_out_gains).item()
@@ -248,7 +248,7 @@ def losses(referee: Referee, examples: Examples, generator: Generator) -> dict[s
     """
     no_fits = torch.zeros_like(examples.inputs.present)  # `present` (n, C) marks existing fits.
     before_any_fit = referee(only(examples, no_fits).inputs)
-    # `state.examples` is `examples`, with some observations' fits relabelled as a user's own.
+    # `state.examples` is `examples`, with some fits relabelled to imitate a user's own method.
     state = random_state(examples, before_any_fit, generator)
 
     def loss_terms(subset: Examples) -> list[Tensor]:
@@ -263,7 +263,7 @@ def losses(referee: Referee, examples: Examples, generator: Generator) -> dict[s
         regret = error_db - best_db.clamp_min(-80)
         # A few failures dominate the mean NMSE, so a large regret counts more than in proportion.
         regret = regret + 0.1 * regret.clamp(0, 15).square()
-        # Where even the best fit is useless, the choice matters less to a user.
+        # Where even the best fit is useless, the choice matters less.
         regret = regret * (1 - 0.95 * 10 ** (best_db / 10))
         # The referee also predicts each fit's ln NMSE. The target is limited to −87 dB … +13 dB.
         log_nmse_error = (verdict.log_nmse - log_nmse.clamp(-20, 3)).abs()
@@ -341,7 +341,7 @@ def _gain_loss(referee: Referee, measured: _Gains) -> Tensor:
     """
     rows = torch.arange(len(measured.gain))
     # `gains` gives (…, n, kinds, 2 hypotheses). `candidate` indexes the last two axes, flattened.
-    predicted = referee.gains(measured.state).flatten(-2)[..., rows, measured.candidate]
+    predicted = referee.gains(measured.features).flatten(-2)[..., rows, measured.candidate]
     log_predicted = (predicted + _GAIN_OFFSET_DB).log()
     return (predicted - (measured.gain + _GAIN_OFFSET_DB) * log_predicted).mean()
 

@@ -8,11 +8,12 @@ The surface has L elements and is set K_I times, and the mobile station (MS) sen
 X from M antennas to the base station (BS). Y is (n, F, K_I, R, K_P), for n observations, F
 subcarriers and R outputs at the BS. For diagonal settings, Theta is (n or 1, L, K_I).
 
-Each test takes a `Case`, which describes the affected observations:
+Each test takes a `Case`, which describes the observations that are examined:
 
 - `measurement` and `estimate` are those of the whole batch.
-- `sample` is the `Measurement` of up to 8 affected observations, and `refit_sample` that of the
-  first `REFITS` of them. `corrected_sample` is `sample` with any estimated drift divided out.
+- `sample` is the `Measurement` of up to 8 examined observations, and `refit_sample` that of the
+  first `REFITS` (2). `sample_estimates` and `refit_sample_estimates` are their rows of `estimate`.
+  `corrected_sample` is `sample` with any estimated drift divided out.
 - `doubt` rises from NONE through MEDIOCRE and SUSPECT to WRONG, and `forecast` is the mean forecast
   before any correction. A forecast is clearly lower if it is `CLEARLY` (4) times lower, and a fit
   has failed above `FAILED_NMSE` (0.3).
@@ -116,7 +117,7 @@ def evident_code(case: Case) -> str | None:
 
 
 def possible_code(code: str, case: Case) -> str | None:
-    """Return `code` if the caller gave no `theta_as`, and Theta's values could be in that code."""
+    """Return `code` if no `theta_as` was given (`may_be_coded`) and Theta could be in that code."""
     is_plausible = case.may_be_coded and case.is_common and case.refit_sample.group_size == 1
     return code if is_plausible and code in codes.likely_codes(case.refit_sample.Theta) else None
 
@@ -206,8 +207,8 @@ def cannot_remove_direct(measurement: Measurement) -> bool:
 def reference_is_better(case: Case) -> bool:
     """Whether `case.reference`, by `auto` with no shared H_bs, clearly beats the method's fit.
 
-    Forecasts are compared if the method's is reliable. Otherwise `refutes` tests whether the two
-    estimates differ by far more than the reference's own forecast.
+    The reference's forecast must be below `DOUBTFUL`. It must also be clearly below the method's
+    forecast if that is reliable, and otherwise below the NMSE between the two fits (`refutes`).
     """
     if not case.method.handles_full_model:
         return refutes(case.reference, case.refit_sample_estimates)
@@ -427,8 +428,8 @@ def with_gain_drift(measurement: Measurement, _: object) -> Measurement:
     """Return the measurements with `drift="gain"`, or with `drift="phase"` if they are scalar.
 
     If each setting gives one scalar measurement, a free complex gain for each would fit any Y.
-    `modulus_may_drift` rejects such input. But once a competing cause (see `causes.py`) has been
-    confirmed, this correction is tried without that test.
+    `modulus_may_drift` rejects such input. But once a drift of phase has been confirmed, this
+    correction is tried without that test, in case it fits better still.
     """
     return measurement.assuming(drift="phase" if measurement.is_scalar else "gain")
 

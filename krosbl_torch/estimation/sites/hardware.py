@@ -9,9 +9,9 @@ linear combinations of the settings, for example to cancel a direct path. The se
 (..., K, L) holds what the elements reflect in each combination. "..." stands for the leading axes
 (1, U, 1, F) of a `PathView`, with F subcarriers. The two axes of size 1 are not needed here.
 
-In a view, `irs.sensing` is the sensing matrix, `y` (..., K, K_P, R) is Y divided by `norm`, `users`
-is U, and `samples` is the number of each user's entries in y. `kron.energy(x, 1)` is the squared
-norm along the last axis.
+In a view, `irs.sensing` is the sensing matrix, `y` (..., K, K_P, R) is each user's Y divided by its
+`norm`, `users` is U, and `samples` is the number of each user's entries in y. `kron.energy(x, 1)`
+is the squared norm along the last axis.
 """
 
 from collections.abc import Callable
@@ -68,7 +68,7 @@ class SiteProblem(NamedTuple):
     nominal: Tensor  # (S,): the states' values in Theta. It is empty if Theta has too many values.
     state: Tensor | None  # (U or 1, K_I, L): each element's state, or None to fit no offsets
     mixing: Tensor  # (U or 1, K, K_I): the combinations of the settings that the view holds
-    scale: Tensor  # (U or 1, 1, 1): 1 / ‖Theta‖, by which the view has scaled the sensing matrix
+    scale: Tensor  # (U or 1, 1, 1): 1 / ‖combined Theta‖, the view's factor on the sensing matrix
 
     @staticmethod
     def of(view: PathView, measurement: Measurement) -> "SiteProblem":

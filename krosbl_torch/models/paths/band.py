@@ -60,8 +60,8 @@ class Band:
         subcarriers with pilots. The new forecast adds the errors of interpolation and of
         extrapolating the paths.
         """
-        # Paths on panels are not evaluated, and with a known H_bs no paths are listed. The whole
-        # channel is then interpolated.
+        # Paths are not evaluated on a surface of several panels, and none are listed with a known
+        # H_bs. The whole channel is then interpolated.
         if paths is not None and (paths.panels is not None or not paths.gains.shape[1]):
             paths = None
         at_pilots = 0 if paths is None else self._sum_of_paths(paths, self.piloted)
@@ -89,12 +89,12 @@ class Band:
         """Return the cascaded channel (n, F', M·B, L) of the paths at frequencies (F',).
 
         The paths' physical units are first converted back to the apertures' coordinates, and their
-        gains' phase reference to the arrays' centres.
+        gains' phase reference is moved from each array's first element to its `centre`.
         """
         # `paths` holds each user's number of paths, their gains (n, P), and their direction cosines
         # (n, P, 1 or 2) at the surface, the MS and the BS.
         _, gains, *cosines = paths
-        curvatures = paths.curvatures  # (n, P, 2 or 3), in radians at the surface's edge
+        curvatures = paths.curvatures  # (n, P, 2 or 3 if planar), in radians at the surface's edge
         delays = paths.delays  # (n, P), in seconds
         ratios = frequencies / self.carrier
         curved = bool(curvatures.any())

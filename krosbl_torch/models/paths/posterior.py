@@ -272,8 +272,8 @@ def gauss_newton(problem: PathProblem, posterior: PathPosterior, damping: Tensor
     shape = coordinates.shape
     # The cost is σ² times minus the log posterior, so the coordinates' prior is scaled alike.
     half_variance = posterior.residual_var[..., None, None] / 2
-    # A curvature with a zero-mean Gaussian prior has `pull` equal to its `precision`. A coordinate
-    # with a uniform prior has a `pull` of zero, and its `precision` only shortens the step.
+    # Minus the log prior is Σ pull·coordinate²/2. For a curvature with a Gaussian prior, `pull` is
+    # the prior's `precision`. For a uniform prior it is 0, and `precision` only shortens the step.
     precision, pull = problem.prior()
     prior = half_variance * precision.unsqueeze(-1)
     slope = posterior.slope - (half_variance * pull * coordinates).flatten(-2)
@@ -302,7 +302,7 @@ def complexity(problem: PathProblem, posterior: PathPosterior, residual_var: Ten
     """
     ridge = posterior.ridge
     # The gains' prior costs x = |g|²/(γ·σ²). For x > 1 the cost is 1 + log x, as if the M-step had
-    # already raised γ to fit the gain.
+    # already multiplied γ by x.
     relative_powers = ridge * kron.abs2(posterior.paths.gains) / residual_var.unsqueeze(-1)
     prior_cost = (relative_powers.clamp_max(1) + relative_powers.clamp_min(1).log()).sum(-1)
     _, pull = problem.prior()  # the precision of the curvatures' prior, and 0 for other coordinates

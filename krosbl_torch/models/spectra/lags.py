@@ -6,9 +6,9 @@ their positions. So the covariance is computed on a fine lattice of lags, and th
 the lag of each pair. The interpolation kernel is that of Barnett, Magland and af Klinteberg (2019),
 and the error is about the rounding error of single precision.
 
-In this file a lag is a distance, and not a time. Positions are in units of one element spacing, so
-a direction's phase step lies within ±π for each unit. An entry of A is exp(j·position·phase step).
-m is the size of the batch.
+In this file a lag is a distance, and not a time. An entry of A is exp(j·position·phase step),
+and the unit of position is such that every direction's phase step lies within ±π. m is the size of
+the batch.
 """
 
 import math
@@ -143,7 +143,7 @@ def _kernel(offsets: Tensor) -> Tensor:
 
 
 def _transformed(values: Tensor, matrices: Sequence[Tensor]) -> Tensor:
-    """Multiply values (m, N1·…·Nd) by the Kronecker product of matrices (Tj, Nj): (m, T1·…·Td)."""
+    """Multiply values (m, N1·…·ND) by the Kronecker product of matrices (Tj, Nj): (m, T1·…·TD)."""
     for matrix in matrices:  # Each product contracts the first axis Nj, and appends the axis Tj.
         values = (values.unflatten(1, (matrix.shape[1], -1)).mT @ matrix.T).flatten(1)
     return values
