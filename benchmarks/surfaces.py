@@ -41,7 +41,7 @@ def rows() -> Iterator[Row]:
         for name, surface_time in zip(surfaces, other_times, strict=True):
             yield time_ratio(f"{angles} links, {name}", surface_time, lattice_time)
 
-    coupled = CLUSTERED | {"K_I": 64} | surfaces["mutual coupling"]
+    coupled = CLUSTERED | {"K_I": 128} | surfaces["mutual coupling"]
     jobs = [Job.of(1, coupled, method) for method in ("als", "auto")]
-    name = "one clustered channel with mutual coupling, `als` against `auto`"
+    name = "one clustered channel with mutual coupling, K_I=128: `als` against `auto`"
     yield time_ratio(name, *best_times(jobs, rounds=1))

@@ -51,7 +51,7 @@ class _Paths(NamedTuple):
 
     number: Values  # (...): the number of paths of each channel, which is at most P
     gains: Values  # (..., P)
-    # The direction cosines at each array, with D = 1 for a linear array and 2 for a planar one.
+    # The direction cosines at each array, with D = 1, 2 or 3 for a linear, planar or curved one.
     irs: Values  # (..., P, D): the cosines of arrival minus those of departure
     ms: Values  # (..., P, D)
     bs: Values  # (..., P, D)

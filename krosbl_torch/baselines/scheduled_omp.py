@@ -66,8 +66,8 @@ class Dictionary:
         self.sent = schedule.X.mT @ ms  # (K, K_P, N2): X_kᵀ·A2
         self.combined = schedule.W @ bs  # (K, R, N3): W_k·A3
         # The search uses these copies of Theta, A2 and A3 in single precision.
-        single = (matrix.to(torch.complex64) for matrix in (Theta, ms, bs, self.delays))
-        self._Theta, self._ms, self._bs, self._delays = single
+        single = (matrix.to(torch.complex64) for matrix in (Theta, ms, bs))
+        self._Theta, self._ms, self._bs = single
 
     def column(self, point: int) -> Tensor:
         """Return the column (F·K·K_P·R,) of a grid point, with any direct path projected out."""

@@ -9,7 +9,7 @@ limit on its number of `channels`. Its `method` is None for a reference. Its `id
 built-in name or a checkpoint's digest, and is None for the user's own code. `run` tells apart the
 checkpoints that one pattern of paths matched.
 
-`LINK_OPTIONS` are the options that describe the measurement, and are not arguments of a method.
+`LINK_OPTIONS` describe the measurement, and are not arguments of a built-in method.
 Among them are `direct` (there is a direct path), `shared_link` (several users share H_bs) and
 `drift` (the radio's phase or gain changes between settings). Under a *schedule*, the pilots or the
 combiner change with the setting.

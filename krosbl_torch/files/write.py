@@ -53,6 +53,7 @@ _VARIABLES = {
 # A .mat file stores integers and booleans as doubles. `read_estimate` restores these types.
 _NOT_DOUBLE: dict[str, type] = dict.fromkeys(["path_count", "path_panels", "group_size"], np.int64)
 _NOT_DOUBLE["phase_known"] = np.bool_
+_LARGEST_COUNT = 2**53  # Up to this value, a double holds every whole number.
 # In a .mat file, these axes come after all others, in the order of these numbers.
 _LAST_IN_MATLAB = {"T": 1, "F": 2, "n": 3}
 
@@ -165,8 +166,12 @@ def read_estimate(path: str | os.PathLike[str]) -> dict[str, np.ndarray]:
             shape = array.shape + (1,) * (len(axes) - array.ndim)
             array = array.reshape(math.prod(shape) if len(axes) == 1 else shape)
             array = array.transpose(np.argsort(_matlab_order(axes)))
-            with np.errstate(invalid="raise"):  # NaN must not be cast to a count
-                arrays[name] = array.astype(_NOT_DOUBLE.get(name, array.dtype), copy=False)
+            if name in _NOT_DOUBLE:
+                # NaN and infinity fail this test too.
+                is_whole = (array == array.real.round()) & (np.abs(array) <= _LARGEST_COUNT)
+                require(bool(is_whole.all()), f"{name} must hold whole numbers")
+                array = array.real.astype(_NOT_DOUBLE[name])
+            arrays[name] = array
     return arrays
 
 

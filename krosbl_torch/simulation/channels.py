@@ -132,7 +132,8 @@ class SalehValenzuela(Propagation):
                 'choose other angles, such as "sparse", "clustered" or "rich"',
             )
             require(
-                tuple(self.sector) == (-1, 1), 'a sector needs angles="continuous" or "clustered"'
+                tuple(self.sector) == (-1, 1),
+                'a sector needs angles off the grid, such as angles="continuous" or "clustered"',
             )
             require_range("P_ms on this grid", self.P_ms, 1, self.N ** len(self.arrays.irs.shape))
             require_range("P_bs on this grid", self.P_bs, 1, self.N ** len(self.arrays.bs.shape))

@@ -156,6 +156,14 @@ def test_unusable_estimates(npz, variables, message):
         read_estimate(npz(variables))
 
 
+@pytest.mark.parametrize("count", [np.nan, np.inf, 1.5, 1e300, 1j])
+def test_a_count_that_is_no_whole_number_is_refused(tmp_path, count):
+    variables = {"H": np.ones((2, 3)), "path_count": count, "format_version": 1}
+    scipy.io.savemat(tmp_path / "estimate.mat", variables)
+    with pytest.raises(KroSBLError, match="path_count must hold whole numbers"):
+        read_estimate(tmp_path / "estimate.mat")
+
+
 @pytest.mark.parametrize("extension", EXTENSIONS)
 def test_designs(tmp_path, extension):
     path = tmp_path / f"a.{extension}"
