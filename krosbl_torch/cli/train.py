@@ -141,7 +141,7 @@ def _stored_rate(resumed: Path | None) -> float | None:
 
 def _default_rate(kind: str, fit: Config) -> float:
     """Return the learning rate for this kind of model, given the config's section `fit`."""
-    rate = _LEARNING_RATES.get(kind, fit["learning_rate"])
+    rate: float = _LEARNING_RATES.get(kind) or fit["learning_rate"]
     if fit["start"]:
         # The rounding removes the product's floating-point error from the saved config.
         return round(rate * _FINE_TUNING_FACTOR, 9)
