@@ -31,8 +31,8 @@ def omp(
     After each choice, the gains of all chosen columns are fitted again by least squares.
 
     `grid` is the number of grid points: one for all arrays, one for each, or "fine" for 4 per
-    element. The defaults are the paper's 18 points and 50 atoms. No more atoms are chosen than y or
-    g has entries.
+    element. Over a band, the grid of delays follows from the frequencies. The defaults are the
+    paper's 18 points and 50 atoms. No more atoms are chosen than y or g has entries.
 
     If the pilots or the combiner change with the setting, the measurement has a `schedule`.
     `scheduled_omp` then runs in place of this search, and has defaults of its own.

@@ -58,6 +58,7 @@ def _train(config: Config) -> None:
     logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
     output, resume = config.pop("output"), config.pop("resume")
     if resume is None:
+        # This is `output` or else the dated default. Each run of a sweep gets a subfolder.
         folder = job_folder(output, Path("runs/train", time.strftime("%Y-%m-%d_%H-%M-%S")))
     else:
         folder = Path(resume).parent if Path(resume).is_file() else Path(resume)
@@ -92,7 +93,7 @@ def _train(config: Config) -> None:
     record.write_row(folder, used_keys, scores)
     title, score_name = _HEADLINES.get(kind, ("Median test NMSE", "median_nmse_db"))
     # The score is compared with those of two references, where the training has measured them:
-    # "start" is the model from which this run began, and "untrained" a new copy of the network.
+    # "start" is the model or the site at the first step, and "untrained" a new copy of the network.
     score_keys = {reference: f"{reference}_{score_name}" for reference in ("start", "untrained")}
     comparison = ", ".join(
         f"{reference}: {scores[key]:.2f} dB"

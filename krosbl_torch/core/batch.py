@@ -168,7 +168,7 @@ def _for_workers(function: Callable[[slice], Result]) -> Callable[[slice], Resul
     """Wrap `function` to run in the caller's grad, inference and autocast modes.
 
     Other threads do not inherit those modes. The wrapper raises `_RecordsGradients` as soon as
-    `function` starts to build an autograd graph.
+    `function` saves a tensor for a backward pass.
     """
     grad = torch.is_grad_enabled()
     inference = torch.is_inference_mode_enabled()

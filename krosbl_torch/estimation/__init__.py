@@ -54,6 +54,7 @@ These helpers of `core` are used throughout:
 - `trees` works on all tensors of a nested container, and passes None through. `each` maps a
   function over them, and `take` and `put` read and replace rows. `by_key(f, keys)` calls
   f(key, rows) for each distinct key, and joins the results in the order of the batch.
+- `@full_precision` switches off autocast and TF32 during a call, and changes no dtype.
 - `constant(values, like)` is a cached tensor of these numbers on the device of `like`.
 - `require(condition, message)` raises a `KroSBLError` unless the condition holds. `require_finite`
   raises one for NaN or infinity, and its last argument is the number of axes of one observation.

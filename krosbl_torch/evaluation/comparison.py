@@ -51,14 +51,15 @@ def compare(
             reaches an antenna of the station through the surface, under random X and Theta.
         channels: the number of channels at each point.
         options: options for every method that takes them. A method's own options override these.
-            They include four arguments of `estimate_channel`: `direct` (a direct path), `drift` (an
-            unknown phase or gain for each setting), `near_field` and `shared_link`. If the user
-            moves, `times=False` withholds the time at which each setting was sent.
+            They include four arguments of `estimate_channel`, which say what a method is to model
+            and leave the data unchanged: `direct=True` (a direct path), `drift="phase"` or "gain"
+            (an unknown factor on each setting), `near_field=True` (curved wavefronts) and
+            `shared_link`. If the user moves, `times=False` withholds each setting's time.
         vary: one key of `data` or of `options`, and the values to give it in turn.
         known_noise: tell the methods the noise variance.
         precision: "double" or "single", for the methods' arithmetic.
         seed: the seed of the channels, the pilots and the noise.
-        by_layer: also measure a network's NMSE after each layer, at the middle SNR.
+        by_layer: also measure a network's NMSE after each layer, at `snr_db[len(snr_db) // 2]`.
         panels: the quantities to plot, such as "nmse" (the median), "mean_nmse", "ser" or "rate".
         output: the folder for the tables, the figures and TensorBoard. Points that it already
             holds are not measured again, unless they ran code of your own.
@@ -66,7 +67,8 @@ def compare(
         shared_link: each group of `data.users` consecutive channels shares the station's link. With
             True, methods that can do so estimate such a group jointly.
         coherence: the number of symbols for which a channel stays the same. The panel "net_rate" is
-            the rate times 1 − K_I·K_P / (data.frames·coherence), and at least 0.
+            the rate times 1 − K_I·K_P / (data.frames·coherence), and at least 0. `data.frames` is
+            the number of such periods over which a moving user's settings are spread, or else 1.
         device: where the methods run: "cpu", "gpu", a name such as "cuda:1", or "auto" for a GPU
             if there is one. The channels, the pilots and the noise are the same on every device.
     """

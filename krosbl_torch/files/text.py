@@ -223,7 +223,7 @@ def hexadecimal_states(cells: tuple[str, ...], bits: int) -> np.ndarray:
 
 
 def hexadecimal_words(states: np.ndarray, bits: int) -> str:
-    """Write states (rows, elements) as the lines that `hexadecimal_states` reads."""
+    """Write states (rows, elements) as one hexadecimal word a row, with leading zeros."""
     words = (int("".join(f"{int(state):0{bits}b}" for state in row), 2) for row in states)
     return "".join(f"0x{word:0{math.ceil(states.shape[1] * bits / 4)}X}\n" for word in words)
 

@@ -20,7 +20,7 @@ _EDGE_MARGIN = 0.5
 
 
 def noise_bound(measurement: Measurement) -> Tensor:
-    """Return the given noise variance (n,), or else a rough upper bound, in double precision."""
+    """Return the given noise variance (n,), or else a rough upper bound on it."""
     if measurement.noise_var is not None:
         return measurement.noise_var
     Y = kron.widen(measurement.Y)
@@ -78,7 +78,7 @@ def pooled_snr(measurement: Measurement, noise_var: Tensor) -> Tensor:
 
 
 def is_identified(measurement: Measurement) -> bool:
-    """Tell whether `noise_bound` gives the noise variance itself, and not only an upper bound.
+    """Tell whether `noise_bound` is sure to give the noise variance, and not only a bound.
 
     That holds, for any number of paths, if the variance was given or if `_from_rank_one_residuals`
     applies.
@@ -96,7 +96,8 @@ def is_ambiguous(measurement: Measurement, direct: bool) -> bool:
     Such a channel has diffuse scattering, with free values at all elements. The fit is exact if Y
     has no dimension to spare: K = L, K_P ≤ M, and `is_identified` is False. With a `direct` path,
     which uses up one setting, the first condition is K = L + 1. The result is False for groups of
-    elements, a known H_bs or a schedule.
+    elements, a known H_bs or a schedule. It is also False for K < L, where no method fits free
+    values at all elements.
     """
     L, K = measurement.Theta.shape[1:]
     M, K_P = measurement.X.shape[1:]

@@ -4,8 +4,9 @@
 at array j, which is the surface, the user or the station.
 
 `SalehValenzuela` draws the paths (rays) of each link as `LinkPaths`. These are the gains (n,
-clusters, rays), and the cosines (n, clusters·rays, D) of arrival and of departure. Its base class
-`Propagation` holds the band and the kind of wavefronts, and sums the paths into a matrix.
+clusters, rays), and the cosines (n, clusters·rays, D) of arrival and of departure. Paths that share
+a departure have one cosine (n, 1, D) for it. Its base class `Propagation` holds the band and the
+kind of wavefronts, and sums the paths into a matrix.
 """
 
 from collections.abc import Sequence
@@ -55,7 +56,7 @@ class Channels(NamedTuple):
     walk: Tensor | None = None  # (n, T, L, M): a moving user's H_ms in each frame, up to the latest
 
     def normalised(self) -> "Channels":
-        """Scale each link so that its entries have unit mean power, as simulated links do.
+        """Scale each link so that the mean of its entries' squared moduli is exactly 1.
 
         The thresholds of the published methods assume that scale, and no metric depends on it.
 
@@ -73,7 +74,7 @@ class Channels(NamedTuple):
 
 @dataclass(frozen=True)
 class SalehValenzuela(Propagation):
-    """A random model of both links, each with unit mean power.
+    """A random model of both links, whose entries have an expected power of 1.
 
     `angles` chooses the model:
 

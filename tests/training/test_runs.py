@@ -87,6 +87,7 @@ def test_single_precision_on_a_file_with_a_learned_design(tmp_path):
     channels = load_scenario({"irs_shape": 12}).source.draw(8, seeded(0, "test"))
     np.savez(tmp_path / "own.npz", H_bs=1e-5 * channels.H_bs.numpy(), H_ms=channels.H_ms.numpy())
     common = ["data=file", f"data.path={tmp_path / 'own.npz'}", *QUICK[5:], "fit.steps=3"]
+    common.append("fit.learning_rate=0.02")
     run(
         "train", *common, "fit.learn_design=true", "trainer.precision=32-true", f"output={tmp_path}"
     )

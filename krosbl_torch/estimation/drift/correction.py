@@ -149,8 +149,9 @@ def fitted(fit: Estimator, measurement: Measurement, gains: Gains | None) -> Cha
     if measurement.options.drift != PHASELESS or measurement.options.direct is not None:
         return estimate
 
-    # Free phases can absorb a direct path that the fit omits, so that no test finds it. Where no
-    # direct path was found, fit again with one, and keep the fit that has the lower forecast.
+    # With `direct=None` the method decides on a direct path, and returns zeros where it finds none.
+    # But free phases can absorb a direct path that the fit omits. So where none was found, fit
+    # again with one, and keep the fit that has the lower forecast.
     def with_direct(rows: Tensor) -> tuple[ChannelEstimate, Tensor]:
         """Refit these observations with a direct path. Also return where that is no worse."""
         refit = fitted(fit, measurement[rows].assuming(direct=True), trees.take(gains, rows))
@@ -165,7 +166,8 @@ def fitted(fit: Estimator, measurement: Measurement, gains: Gains | None) -> Cha
 def as_fitted(measurement: Measurement, estimate: ChannelEstimate) -> Measurement:
     """Return the measurement as an estimate interpreted it.
 
-    Y is divided by the estimate's `setting_gains`, and settings with a gain of 0 get zero weight.
+    The estimate's `setting_gains` and `setting_delays` are undone in Y, and settings with a gain of
+    0 get zero weight.
     """
     gains = estimate.setting_gains
     _, spread_hz = offsets_of(measurement.frequencies, measurement.Y)

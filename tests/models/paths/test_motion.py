@@ -9,6 +9,7 @@ import torch
 from krosbl_torch.models.paths import links as two_links
 from krosbl_torch.models.paths import refinement
 from krosbl_torch.models.paths.network import PathNetwork
+from krosbl_torch.models.paths.problem import product_rule
 from krosbl_torch.models.paths.view import PathView
 from krosbl_torch.physics.arguments import checked_measurement
 from tests.helpers import distance
@@ -84,7 +85,7 @@ def test_the_columns_of_either_link_are_the_jacobian_of_the_dense_pilots(side):
     assert distance((view.y - two_links.residual(view, links))[0, 0, 0], dense(point)) < 1e-9
     _, problem, unit, _ = two_links.conditioned(view, links, side, 4)
     first, later = problem.columns(coordinates, derivatives=True)
-    mine, theirs = two_links.product_rule(first, later)
+    mine, theirs = product_rule(first, later)
     columns = first[..., mine, :, :, None] * later[..., theirs, :, None, :]
     columns = (unit * gains)[0, 0, 0, 0].view(-1, 1, 1) * columns[0, 0, 0, :, 1:]
     found = columns.flatten(1, 2).transpose(0, 1).flatten(1).T
