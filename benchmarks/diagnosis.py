@@ -28,4 +28,4 @@ def rows() -> Iterator[Row]:
         with warnings.catch_warnings(record=True, action="always") as caught:
             times = best_times(jobs, rounds=2)
         assert caught, f"{name} raised no doubt"
-        yield time_ratio(f"32 doubtful channels, {name}: `diagnose=True` against `False`", *times)
+        yield time_ratio(f"32 channels, {name}: `diagnose=True` against `False`", *times)

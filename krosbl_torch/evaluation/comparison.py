@@ -65,7 +65,8 @@ def compare(
             holds are not measured again, unless they ran code of your own.
         progress: show a progress bar over the jobs.
         shared_link: each group of `data.users` consecutive channels shares the station's link. With
-            True, methods that can do so estimate such a group jointly.
+            True, methods that can do so estimate such a group jointly. The same key in `options` or
+            in a method's dict overrides this.
         coherence: the number of symbols for which a channel stays the same. The panel "net_rate" is
             the rate times 1 − K_I·K_P / (data.frames·coherence), and at least 0. `data.frames` is
             the number of such periods over which a moving user's settings are spread, or else 1.

@@ -77,6 +77,7 @@ def _checked_search(measurement: Measurement, network: PathNetwork) -> Gains:
     observations the search is repeated with every eighth setting left out. The instability is the
     NMSE between Y corrected by the first gains and Y corrected by the second.
     """
+    # `residual_var` (n,) is the variance of each entry of the corrected Y minus the paths' fit.
     gains, residual_var = searched(measurement, network)
     # `noise_bound` is the caller's noise variance, or else a rough upper bound on it. The factor 2
     # is a margin.
@@ -221,7 +222,8 @@ def _with_cost(measurement: Measurement, gains: Gains) -> Measurement:
         unknowns=gains.freedom / used_count,  # per setting
         error=gains.error.maximum(gains.instability),
         settings=used_count,
-        Theta=measurement.Theta.expand(len(measurement), -1, -1),  # as the settings were sent
+        # The forecast needs the original settings, which a method may replace by combinations.
+        Theta=measurement.Theta.expand(len(measurement), -1, -1),
         coherent=measurement.options.drift != PHASELESS,  # whether the radio recorded phases
     )
     return undone(measurement, gains).assuming(drift_cost=cost)
