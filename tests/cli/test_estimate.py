@@ -85,7 +85,7 @@ def test_patterns_of_bits_give_the_shape_and_the_settings():
 
 
 @pytest.fixture(scope="module")
-def handles_full_model():
+def whole_link():
     sizes = {
         "irs_shape": 8,
         "bs_shape": 5,
@@ -99,24 +99,20 @@ def handles_full_model():
     return simulate(2, 30, angles="continuous", **sizes, **link)
 
 
-def test_a_whole_link_goes_from_file_to_file(handles_full_model, capsys):
-    given = {"combiner": handles_full_model.combiner, "frequencies": handles_full_model.frequencies}
-    variables = dict(zip(["Y", "X", "Theta", "noise_var"], handles_full_model, strict=False))
+def test_a_whole_link_goes_from_file_to_file(whole_link, capsys):
+    given = {"combiner": whole_link.combiner, "frequencies": whole_link.frequencies}
+    variables = dict(zip(["Y", "X", "Theta", "noise_var"], whole_link, strict=False))
     torch.save(variables | {"W": given["combiner"], "frequencies": given["frequencies"]}, "in.pt")
     switches = {"direct": True, "shared_link": True, "near_field": True}
     keys = (f"{key}={value}" for key, value in switches.items())
     run("estimate", "input=in.pt", "output=out.mat", "picture=a.svg", "method=paths", *keys)
-    expected = estimate_channel(
-        *handles_full_model[:4], "paths", diagnose=False, **switches, **given
-    )
+    expected = estimate_channel(*whole_link[:4], "paths", diagnose=False, **switches, **given)
     found = read_estimate("out.mat")
-    assert (
-        nmse_db(found["H"].reshape(2, -1, 8), handles_full_model.cascaded.flatten(1, 2)).max() < -20
-    )
+    assert nmse_db(found["H"].reshape(2, -1, 8), whole_link.cascaded.flatten(1, 2)).max() < -20
     for name, value in {
         "H": expected.cascaded,
         "H_direct": expected.direct,
-        "frequencies": handles_full_model.frequencies,
+        "frequencies": whole_link.frequencies,
         "path_delays": expected.paths.delays,
         "path_curvatures": expected.paths.curvatures,
     }.items():
@@ -139,15 +135,13 @@ def test_a_sites_file_is_a_method():
     assert "would replace" in refusal("estimate", *arguments, "output=my, site.npz")
 
 
-def test_the_true_channel_leaves_the_noise(handles_full_model):
-    given = {"combiner": handles_full_model.combiner, "frequencies": handles_full_model.frequencies}
-    pilots, *_ = checked_measurement(*handles_full_model[:4], [None] * 3, 0.5, **given)
-    truth = ChannelEstimate(
-        handles_full_model.cascaded[0], None, direct=handles_full_model.direct[0]
-    )
+def test_the_true_channel_leaves_the_noise(whole_link):
+    given = {"combiner": whole_link.combiner, "frequencies": whole_link.frequencies}
+    pilots, *_ = checked_measurement(*whole_link[:4], [None] * 3, 0.5, **given)
+    truth = ChannelEstimate(whole_link.cascaded[0], None, direct=whole_link.direct[0])
     power = residual_power(truth, pilots[:1])
     assert power.shape == (12,)
-    assert power.mean() == pytest.approx(handles_full_model.noise_var[0].item(), rel=0.15)
+    assert power.mean() == pytest.approx(whole_link.noise_var[0].item(), rel=0.15)
 
 
 def test_the_picture_peaks_at_the_path():
