@@ -51,10 +51,12 @@ class Job:
     def nmse_text(self) -> str:
         """The latest call's mean and median NMSE, as `format_nmse` writes them."""
         assert self.latest_estimate is not None
-        # Over a band, the F subcarriers are merged into the rows, so each channel has one NMSE.
-        estimate = self.latest_estimate.flatten(1, -2)
-        truth = self.simulation.cascaded.flatten(1, -2)
-        return format_nmse(nmse(estimate, truth))
+        return format_nmse(channel_nmse(self.latest_estimate, self.simulation))
+
+
+def channel_nmse(cascaded: Tensor, simulation: Simulation) -> Tensor:
+    """Return the NMSE (n,) of estimates of the simulated channels, each over all subcarriers."""
+    return nmse(cascaded.flatten(1, -2), simulation.cascaded.flatten(1, -2))
 
 
 def format_nmse(errors: Tensor) -> str:

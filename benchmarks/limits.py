@@ -14,18 +14,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from benchmarks.jobs import CLUSTERED, SCALAR, format_nmse
+from benchmarks.jobs import CLUSTERED, SCALAR, channel_nmse, format_nmse
 from benchmarks.radios import ANALOG
+from benchmarks.search import BAD, GOOD
 from benchmarks.timing import threads
-from krosbl_torch import ChannelEstimate, KroSBLWarning, estimate_channel, nmse, simulate
+from krosbl_torch import ChannelEstimate, KroSBLWarning, estimate_channel, simulate
+from krosbl_torch.result import DOUBTFUL
 from krosbl_torch.simulation.scenario import Simulation
 
 _SEED = 1
 _SNR_DB = 20
-# The library warns of an estimate whose forecast is above this, which is −10 dB.
-_WARNED_FORECAST = 0.1
-# As in `search.py`, an estimate is bad with an NMSE above −7 dB, and good with one below −15 dB.
-_BAD_NMSE, _GOOD_NMSE = 0.2, 0.03
 # Three paths on each link, each with its own angles, for L = 32 elements and B = 16 antennas.
 _FEW_PATHS: dict[str, Any] = {
     "angles": "sparse",
@@ -53,7 +51,7 @@ def forecast() -> None:
     _print_heading("channels", "median NMSE", "median forecast")
     for name, (simulation, method) in cases.items():
         estimate = _estimate(simulation, method=method)
-        errors = _errors(estimate, simulation)
+        errors = channel_nmse(estimate.cascaded, simulation)
         _print_row(name, _in_db(errors.quantile(0.5)), _in_db(_forecasts(estimate).quantile(0.5)))
 
 
@@ -72,22 +70,26 @@ def squint() -> None:
         # Squint is proportional to bandwidth / carrier. Giving the estimator a far higher carrier
         # for the same Y therefore makes it assume almost none.
         relabelled = plain._replace(frequencies=plain.frequencies + 1e13)
-        scores = [
-            format_nmse(_errors(_estimate(simulation, method="unfolded-paths"), simulation))
-            for simulation in (squinted, plain, relabelled)
-        ]
+        scores = []
+        for simulation in (squinted, plain, relabelled):
+            estimate = _estimate(simulation, method="unfolded-paths")
+            scores.append(format_nmse(channel_nmse(estimate.cascaded, simulation)))
         _print_row(f"{gigahertz} GHz", *scores)
 
 
 def chains() -> None:
-    """Count bad estimates and needless warnings, behind one combiner with few receive chains."""
+    """Count bad estimates and needless warnings, behind one combiner with few receive chains.
+
+    An NMSE is `BAD` above −7 dB and `GOOD` below −15 dB. A forecast above `DOUBTFUL` (−10 dB)
+    causes a warning.
+    """
     _print_heading("chains", "bad", "bad, with no warning", "good, with a warning")
     for chain_count in (2, 3, 4, 8):
         simulation = _simulate(200, _FEW_PATHS | {"rf_chains": chain_count})
         estimate = _estimate(simulation)
-        errors = _errors(estimate, simulation)
-        is_warned = _forecasts(estimate) > _WARNED_FORECAST
-        is_bad, is_good = errors > _BAD_NMSE, errors < _GOOD_NMSE
+        errors = channel_nmse(estimate.cascaded, simulation)
+        is_warned = _forecasts(estimate) > DOUBTFUL
+        is_bad, is_good = errors > BAD, errors < GOOD
         masks = is_bad, is_bad & ~is_warned, is_good & is_warned
         _print_row(chain_count, *(f"{mask.double().mean():.1%}" for mask in masks))
 
@@ -110,7 +112,7 @@ def interferer() -> None:
         response = torch.exp(1j * math.pi * cosine * antennas).unsqueeze(1)  # (B, 1)
         noise_cov = torch.eye(len(antennas)) + power_over_noise * response @ response.mH
         estimate = _estimate(simulation._replace(Y=Y + response * symbols), noise_cov=noise_cov)
-        errors = _errors(estimate, simulation)
+        errors = channel_nmse(estimate.cascaded, simulation)
         _print_row(cosine, format_nmse(errors), _in_db(_forecasts(estimate).quantile(0.5)))
 
 
@@ -144,11 +146,6 @@ def _estimate(simulation: Simulation, **options: Any) -> ChannelEstimate:
         **simulation.surface,  # the arguments that describe the arrays, the wiring and a schedule
         **options,
     )
-
-
-def _errors(estimate: ChannelEstimate, simulation: Simulation) -> Tensor:
-    """Return each channel's NMSE (n,), over all its subcarriers."""
-    return nmse(estimate.cascaded.flatten(1, -2), simulation.cascaded.flatten(1, -2))
 
 
 def _forecasts(estimate: ChannelEstimate) -> Tensor:

@@ -19,10 +19,9 @@ import torch
 from torch import Tensor
 
 from krosbl_torch import KroSBLWarning, estimate_channel
+from krosbl_torch.result import DOUBTFUL
 
 _COLUMN_SPACING = 0.358  # in wavelengths
-# The library warns of an estimate whose forecast, or predicted NMSE, is above this.
-_WARNED_FORECAST = 0.1
 
 
 def cross_validate(S: Tensor, Theta: Tensor, frequencies: Tensor) -> tuple[Tensor, Tensor]:
@@ -74,7 +73,7 @@ def main() -> None:
         forecasts = torch.cat([forecasts for _, forecasts in by_transmitter])
         # This is the median, over the pairs of angles, of the mean error over the settings.
         median_db = 10 * errors.mean(1).quantile(0.5).log10()
-        is_unwarned = forecasts <= _WARNED_FORECAST
+        is_unwarned = forecasts <= DOUBTFUL  # A higher predicted NMSE causes a warning.
         excess_db = 10 * (errors[is_unwarned].mean() / forecasts[is_unwarned].mean()).log10()
         unwarned_share = is_unwarned.double().mean()
         print(f"| {len(band)} | {median_db:.1f} dB | {unwarned_share:.0%} | {excess_db:.1f} dB |")

@@ -368,7 +368,7 @@ def _draw_fit(axes: Axes, estimate: Any, measurement: Measurement) -> None:
     drawn only if the estimate is for the frequencies that were measured.
     """
     settings = np.arange(measurement.Theta.shape[2])
-    is_used = measurement.each_weight()[0].numpy() > 0
+    is_used = measurement.is_used()[0].numpy()
     curves = {"received": _power_by_setting(measurement.Y[0])}
     measured_band = measurement.frequencies
     if measured_band is None or np.array_equal(measured_band, estimate.frequencies):

@@ -138,7 +138,7 @@ def _prediction_failure(prediction: Prediction, old: Measurement, frame: Measure
     last_estimate = ChannelEstimate(
         cascaded=None, noise_var=None, direct=prediction.direct, _motion=prediction.motion
     )
-    is_used = frame.each_weight()[:, None, :, None, None] > 0
+    is_used = frame.is_used()[:, None, :, None, None]
     Y = kron.widen(frame.Y) * is_used
     # The channel is extrapolated from `last_time` to each setting's time.
     predicted = kron.widen(frame.predicted_Y(last_estimate, last_time)) * is_used
